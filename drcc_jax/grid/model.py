@@ -1,0 +1,103 @@
+"""A checked DC network. Every array follows the row order of the source's table."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """Convex costs, one a row: ``quadratic·p² + linear·p + constant + curve(p)``, p in MW.
+
+    A curve is an array of (MW, cost) points with rising MW and strictly rising slopes, continued
+    in a straight line past both ends. A row whose cost is unknown has NaN in ``linear``.
+    """
+
+    quadratic: np.ndarray
+    linear: np.ndarray
+    constant: np.ndarray
+    curves: tuple[np.ndarray | None, ...]
+
+    @classmethod
+    def zero(cls, rows: int) -> "Costs":
+        return cls(np.zeros(rows), np.zeros(rows), np.zeros(rows), (None,) * rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    """``load`` and ``shunt`` are MW withdrawn; ``number`` is the file's own bus number."""
+
+    number: np.ndarray
+    in_service: np.ndarray
+    is_reference: np.ndarray
+    load: np.ndarray
+    shunt: np.ndarray
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    """``bus`` is a row of the bus table. Limits are MW and may be infinite."""
+
+    bus: np.ndarray
+    in_service: np.ndarray
+    pmin: np.ndarray
+    pmax: np.ndarray
+    costs: Costs
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Lines and transformers: flow = base_mva · (θ_from − θ_to − shift) / reactance.
+
+    ``reactance`` is per unit and includes the tap ratio. Angles are radians, and their limits
+    bound θ_from − θ_to. ``rating`` is MW. A missing limit is infinite.
+    """
+
+    from_bus: np.ndarray
+    to_bus: np.ndarray
+    in_service: np.ndarray
+    reactance: np.ndarray
+    shift: np.ndarray
+    rating: np.ndarray
+    angle_min: np.ndarray
+    angle_max: np.ndarray
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class DCLines:
+    """Controllable links: p MW leave ``from_bus`` and p − fixed_loss − loss_factor·p arrive."""
+
+    from_bus: np.ndarray
+    to_bus: np.ndarray
+    in_service: np.ndarray
+    pmin: np.ndarray
+    pmax: np.ndarray
+    fixed_loss: np.ndarray
+    loss_factor: np.ndarray
+    costs: Costs
+    names: tuple[str, ...]
+
+    @classmethod
+    def none(cls) -> "DCLines":
+        rows, values = np.zeros(0, int), np.zeros(0)
+        return cls(rows, rows, rows > 0, values, values, values, values, Costs.zero(0), ())
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A network as :func:`read_grid` returns it.
+
+    Whatever touches an out-of-service bus is itself out of service. ``names`` are readable labels,
+    such as ``line 8-2``. ``notes`` says what the reader converted, repaired or dropped.
+    """
+
+    name: str
+    base_mva: float
+    buses: Buses
+    generators: Generators
+    branches: Branches
+    dc_lines: DCLines = field(default_factory=DCLines.none)
+    notes: tuple[str, ...] = ()
