@@ -1,0 +1,93 @@
+"""The checks that every grid passes once, whatever its source."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid.model import Branches, DCLines, Generators, Grid
+from drcc_jax.grid.notes import Notes, listing
+
+MAX_FILE_BYTES = 200_000_000
+MAX_ROWS = 1_000_000
+
+
+def check_row_count(rows: int, table: str) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(f"The {table} table has {rows:,} rows; the limit is {MAX_ROWS:,}.")
+
+
+def check_byte_count(size: int, what: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{what} takes more than {MAX_FILE_BYTES / 1e6:g} MB, which is the limit for a grid."
+        )
+
+
+def refuse(bad: np.ndarray, names: Sequence[object], problem: str) -> None:
+    """Raise, naming the rows where ``bad`` holds."""
+    if bad.any():
+        raise InputError(f"{problem}: {listing(names[row] for row in np.flatnonzero(bad))}.")
+
+
+def checked(grid: Grid, notes: Notes) -> Grid:
+    """Refuse values that no DC model can use, and attach the notes."""
+    buses = grid.buses
+    if not (np.isfinite(grid.base_mva) and grid.base_mva > 0):
+        raise InputError(f"The base power must be a positive number of MVA, not {grid.base_mva:g}.")
+    if not buses.in_service.any():
+        raise InputError("The grid has no bus in service.")
+    unknown_load = buses.in_service & ~np.isfinite(buses.load + buses.shunt)
+    refuse(unknown_load, buses.names, "The load or the shunt is not a finite number")
+    _check_power_limits(grid.generators)
+    _check_power_limits(grid.dc_lines)
+    _check_branches(grid.branches)
+    links = grid.dc_lines
+    unknown_loss = links.in_service & ~np.isfinite(links.fixed_loss + links.loss_factor)
+    refuse(unknown_loss, links.names, "The loss is not a finite number")
+    _note_missing_costs(grid.generators, notes)
+    _note_extra_references(grid, notes)
+    return replace(grid, notes=tuple(notes.lines))
+
+
+def _check_power_limits(table: Generators | DCLines) -> None:
+    on, low, high = table.in_service, table.pmin, table.pmax
+    refuse(on & ~((low < np.inf) & (high > -np.inf)), table.names, "Pmin or Pmax is not a number")
+    refuse(on & (low > high), table.names, "Pmin is above Pmax")
+
+
+def _check_branches(branches: Branches) -> None:
+    on, names = branches.in_service, branches.names
+    unknown = ~np.isfinite(branches.reactance + branches.shift)
+    refuse(on & unknown, names, "The reactance, tap ratio or phase shift is not a finite number")
+    refuse(on & ~(branches.rating >= 0), names, "The rating is negative or not a number")
+    crossed = ~(branches.angle_min <= branches.angle_max)
+    refuse(on & crossed, names, "The angle limits are in the wrong order or not numbers")
+
+
+def _note_missing_costs(generators: Generators, notes: Notes) -> None:
+    missing = np.flatnonzero(generators.in_service & np.isnan(generators.costs.linear))
+    if len(missing):
+        notes.add(
+            f"No cost is given for {listing(generators.names[row] for row in missing)}. "
+            "Pass linear_cost to System."
+        )
+
+
+def _note_extra_references(grid: Grid, notes: Notes) -> None:
+    buses, branches = grid.buses, grid.branches
+    references = np.flatnonzero(buses.is_reference & buses.in_service)
+    if len(references) < 2:
+        return
+    ends = branches.from_bus[branches.in_service], branches.to_bus[branches.in_service]
+    graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(buses.number),) * 2)
+    island = connected_components(graph, directed=False)[1][references]
+    shared = references[np.bincount(island)[island] > 1]
+    if len(shared):
+        notes.warn(
+            f"An island has several reference buses: {listing(buses.names[row] for row in shared)}."
+            " Their angles are left free, whereas MATPOWER and pandapower hold each one fixed."
+        )

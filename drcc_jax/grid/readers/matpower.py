@@ -1,0 +1,283 @@
+"""MATPOWER's case struct, as a mapping of tables, to a grid. PYPOWER's dicts are the same."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid.checks import check_row_count, refuse
+from drcc_jax.grid.costs import StatedCost, convex_costs
+from drcc_jax.grid.model import Branches, Buses, Costs, DCLines, Generators, Grid
+from drcc_jax.grid.notes import Notes, listing
+from drcc_jax.grid.readers.matpower_columns import BRANCH, BUS, DCLINE, GEN
+
+_REFERENCE, _ISOLATED = 3, 4
+_PIECEWISE, _POLYNOMIAL = 1, 2
+
+# MATPOWER always enforces these, so a solution without them would answer another problem.
+_REFUSED_FIELDS = {
+    "A": "user constraints",
+    "N": "user costs",
+    "user_constraints": "user constraints",
+}
+_READ_FIELDS = {"baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost"}
+# Labels, and what a solver adds to a solved case.
+_DESCRIPTIVE_FIELDS = {
+    *("version", "name", "areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"),
+    *("bus_coords", "comments", "f", "et", "success", "iterations", "x", "mu", "var", "lin"),
+    *("nln", "nle", "nli", "qdc", "cost", "raw", "om"),
+}
+_FIELD_MEANINGS = {
+    "if": "interface limits",
+    "reserves": "zonal reserve requirements",
+    "softlims": "soft limits",
+    "userfcn": "callback functions",
+    **dict.fromkeys(("busdc", "dcbus"), "buses of a multi-terminal DC grid"),
+    **dict.fromkeys(("convdc", "dcconv"), "AC/DC converters"),
+    **dict.fromkeys(("branchdc", "dcbranch"), "branches of a multi-terminal DC grid"),
+}
+
+
+def from_case(case: Mapping[str, Any], name: str, notes: Notes) -> Grid:
+    """Read the tables as MATPOWER's DC OPF does, with DC lines switched on."""
+    missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in case]
+    if missing:
+        raise InputError(f"The case has no {listing(missing)}, so it is not a MATPOWER case.")
+    _report_other_fields(case, notes)
+    buses = _buses(_table(case, "bus", BUS["GS"] + 1), case.get("bus_name"))
+    return Grid(
+        name=name,
+        base_mva=_base_mva(case),
+        buses=buses,
+        generators=_generators(case, buses, notes),
+        branches=_branches(_table(case, "branch", BRANCH["BR_STATUS"] + 1), buses, notes),
+        dc_lines=_dc_lines(case, buses, notes),
+    )
+
+
+def _is_empty(value: Any) -> bool:
+    if hasattr(value, "shape"):
+        return 0 in value.shape
+    return value is None or (hasattr(value, "__len__") and len(value) == 0)
+
+
+def _report_other_fields(case: Mapping[str, Any], notes: Notes) -> None:
+    others = []
+    for key, value in case.items():
+        if key in _READ_FIELDS or key in _DESCRIPTIVE_FIELDS or _is_empty(value):
+            continue
+        if key in _REFUSED_FIELDS:
+            raise InputError(
+                f"The case has {_REFUSED_FIELDS[key]} (field {key}), which are not modelled. "
+                "Remove the field to solve without them."
+            )
+        if key == "order":
+            if isinstance(value, Mapping) and str(value.get("state")) == "i":
+                notes.warn("The case is in internal order: its bus numbers are not the original.")
+            continue
+        others.append(f"{key} ({_FIELD_MEANINGS[key]})" if key in _FIELD_MEANINGS else str(key))
+    if others:
+        notes.warn(f"These fields are not modelled and are left out: {listing(others, 20)}.")
+
+
+def _numbers(value: Any, key: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if np.iscomplexobj(array) and not array.imag.any():
+            array = array.real
+        if not np.iscomplexobj(array):
+            return array.astype(float)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{key} must hold real numbers, in rows of equal length.")
+
+
+def _base_mva(case: Mapping[str, Any]) -> float:
+    value = _numbers(case["baseMVA"], "baseMVA")
+    if value.size != 1:
+        raise InputError("baseMVA must be one number.")
+    return value.item()
+
+
+def _table(case: Mapping[str, Any], key: str, columns: int) -> np.ndarray:
+    value = case.get(key, ())
+    if _is_empty(value):
+        return np.zeros((0, columns))
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        check_row_count(len(value), key)
+    table = np.atleast_2d(_numbers(value, key))
+    if table.ndim != 2 or table.shape[1] < columns:
+        raise InputError(
+            f"The {key} table needs rows of at least {columns} columns; its shape is {table.shape}."
+        )
+    return table
+
+
+def _labels(value: Any, rows: int) -> list[str] | None:
+    """The first column of a table of names, if it has one for each row."""
+    if not isinstance(value, list | tuple | np.ndarray) or np.shape(value[:1]) == (0,):
+        return None
+    first = [row[0] if isinstance(row, list | tuple | np.ndarray) else row for row in value]
+    usable = len(first) == rows and all(isinstance(label, str) for label in first)
+    return [str(label).strip() for label in first] if usable else None
+
+
+def _buses(table: np.ndarray, names: Any) -> Buses:
+    number, kind = table[:, BUS["BUS_I"]], table[:, BUS["BUS_TYPE"]]
+    whole = (np.abs(number) < 2**53) & (number == np.round(number))
+    refuse(~whole, number.tolist(), "Bus numbers must be whole numbers")
+    number = number.astype(np.int64)
+    distinct, count = np.unique(number, return_counts=True)
+    refuse(count > 1, distinct.tolist(), "These bus numbers appear more than once")
+    plain = [f"bus {value}" for value in number.tolist()]
+    refuse(~np.isin(kind, (1, 2, 3, 4)), plain, "The bus type is not 1, 2, 3 or 4")
+    labels = _labels(names, len(table)) or plain
+    return Buses(
+        number=number,
+        in_service=kind != _ISOLATED,
+        is_reference=kind == _REFERENCE,
+        load=table[:, BUS["PD"]].copy(),
+        shunt=table[:, BUS["GS"]].copy(),
+        names=tuple(label or default for label, default in zip(labels, plain, strict=True)),
+    )
+
+
+def _bus_rows(numbers: np.ndarray, buses: Buses, table: str) -> np.ndarray:
+    unknown = np.flatnonzero(~np.isin(numbers, buses.number))
+    if len(unknown):
+        raise InputError(
+            f"Row {unknown[0] + 1} of the {table} table names bus {numbers[unknown[0]]:.15g}, "
+            "which is not in the bus table."
+        )
+    order = np.argsort(buses.number)
+    return order[np.searchsorted(buses.number[order], numbers)]
+
+
+def _switched_on(status: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    refuse(np.isnan(status), names, "The status is not a number")
+    return status > 0
+
+
+def _link_names(kinds: list[str], start: np.ndarray, end: np.ndarray) -> tuple[str, ...]:
+    """``line 8-2``, then ``line 8-2 #2`` for a parallel one."""
+    seen: dict[str, int] = {}
+    names = []
+    for kind, first, second in zip(kinds, start.tolist(), end.tolist(), strict=True):
+        name = f"{kind} {first}-{second}"
+        seen[name] = seen.get(name, 0) + 1
+        names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return tuple(names)
+
+
+def _generators(case: Mapping[str, Any], buses: Buses, notes: Notes) -> Generators:
+    table = _table(case, "gen", GEN["PMIN"] + 1)
+    bus = _bus_rows(table[:, GEN["GEN_BUS"]], buses, "gen")
+    names = [f"generator {row} at bus {at}" for row, at in enumerate(buses.number[bus], start=1)]
+    if labels := _labels(case.get("gen_name"), len(table)):
+        names = [f"{name} ({label})" for name, label in zip(names, labels, strict=True)]
+    in_service = _switched_on(table[:, GEN["GEN_STATUS"]], tuple(names)) & buses.in_service[bus]
+    return Generators(
+        bus=bus,
+        in_service=in_service,
+        pmin=table[:, GEN["PMIN"]].copy(),
+        pmax=table[:, GEN["PMAX"]].copy(),
+        costs=_costs(case, "gencost", in_service, tuple(names), notes),
+        names=tuple(names),
+    )
+
+
+def _branches(table: np.ndarray, buses: Buses, notes: Notes) -> Branches:
+    start = _bus_rows(table[:, BRANCH["F_BUS"]], buses, "branch")
+    end = _bus_rows(table[:, BRANCH["T_BUS"]], buses, "branch")
+    tap, shift, rating = (table[:, BRANCH[column]] for column in ("TAP", "SHIFT", "RATE_A"))
+    kinds = np.where(np.isin(tap, (0, 1)) & (shift == 0), "line", "transformer").tolist()
+    names = _link_names(kinds, buses.number[start], buses.number[end])
+    in_service = _switched_on(table[:, BRANCH["BR_STATUS"]], names)
+    in_service &= buses.in_service[start] & buses.in_service[end]
+    angle_min, angle_max = _angle_limits(table)
+    one_sided = np.flatnonzero(in_service & ((angle_min == 0) | (angle_max == 0)))
+    if len(one_sided):
+        notes.warn(
+            f"One angle limit of {listing(names[row] for row in one_sided)} is 0. As in MATPOWER "
+            "this is a limit of 0°; PYPOWER reads it as none, for which write -360 or 360."
+        )
+    return Branches(
+        from_bus=start,
+        to_bus=end,
+        in_service=in_service,
+        reactance=table[:, BRANCH["BR_X"]] * np.where(tap == 0, 1.0, tap),
+        shift=np.deg2rad(shift),
+        rating=np.where(rating == 0, np.inf, rating),
+        angle_min=angle_min,
+        angle_max=angle_max,
+        names=names,
+    )
+
+
+def _angle_limits(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs (0, 0) and (−360, 360) mean no limit, and so does either side beyond 360°."""
+    if table.shape[1] <= BRANCH["ANGMAX"]:
+        return np.full(len(table), -np.inf), np.full(len(table), np.inf)
+    low, high = table[:, BRANCH["ANGMIN"]], table[:, BRANCH["ANGMAX"]]
+    free = ((low == 0) & (high == 0)) | ((low <= -360) & (high >= 360))
+    return (
+        np.where(free | (low < -360), -np.inf, np.deg2rad(low)),
+        np.where(free | (high > 360), np.inf, np.deg2rad(high)),
+    )
+
+
+def _dc_lines(case: Mapping[str, Any], buses: Buses, notes: Notes) -> DCLines:
+    table = _table(case, "dcline", DCLINE["LOSS1"] + 1)
+    start = _bus_rows(table[:, DCLINE["F_BUS"]], buses, "dcline")
+    end = _bus_rows(table[:, DCLINE["T_BUS"]], buses, "dcline")
+    names = _link_names(["DC line"] * len(table), buses.number[start], buses.number[end])
+    in_service = _switched_on(table[:, DCLINE["BR_STATUS"]], names)
+    in_service &= buses.in_service[start] & buses.in_service[end]
+    free = _is_empty(case.get("dclinecost"))
+    return DCLines(
+        from_bus=start,
+        to_bus=end,
+        in_service=in_service,
+        pmin=table[:, DCLINE["PMIN"]].copy(),
+        pmax=table[:, DCLINE["PMAX"]].copy(),
+        fixed_loss=table[:, DCLINE["LOSS0"]].copy(),
+        loss_factor=table[:, DCLINE["LOSS1"]].copy(),
+        costs=(
+            Costs.zero(len(table)) if free else _costs(case, "dclinecost", in_service, names, notes)
+        ),
+        names=names,
+    )
+
+
+def _costs(
+    case: Mapping[str, Any], key: str, in_service: np.ndarray, names: tuple[str, ...], notes: Notes
+) -> Costs:
+    table, rows = _table(case, key, 4), len(names)
+    if len(table) == 0:
+        return convex_costs([None] * rows, in_service, names, notes)
+    if len(table) not in (rows, 2 * rows):
+        raise InputError(
+            f"The {key} table has {len(table)} rows where {rows} are needed "
+            f"(or {2 * rows}, with costs of reactive power)."
+        )
+    if len(table) > rows:
+        notes.add(f"The last {rows} rows of {key} price reactive power and are not used.")
+    stated = [_stated_cost(row) for row in table[:rows]]
+    refuse(
+        in_service & np.array([cost is None for cost in stated], bool),
+        names,
+        f"A row of {key} needs model 1 or 2 and as many values as its fourth column announces",
+    )
+    return convex_costs(stated, in_service, names, notes)
+
+
+def _stated_cost(row: np.ndarray) -> StatedCost | None:
+    model, count, values = row[0], row[3], row[4:]
+    if not (count >= 0 and float(count).is_integer()):
+        return None
+    if model == _POLYNOMIAL and count <= len(values):
+        return StatedCost(coefficients=values[: int(count)][::-1].tolist())
+    if model == _PIECEWISE and 2 * count <= len(values):
+        return StatedCost(points=values[: 2 * int(count)].reshape(-1, 2))
+    return None
