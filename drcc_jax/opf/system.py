@@ -1,0 +1,197 @@
+"""A grid together with its uncertain sites and its reserve market."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid.flow import PowerFlow
+from drcc_jax.grid.model import Grid
+
+MAX_SITE_FACTORS = 200_000_000
+
+
+class System:
+    """A grid, the sites whose injection is uncertain, and what reserves cost.
+
+    Each generator argument is one number or one a generator row.
+
+    Args:
+        grid: from :func:`read_grid`.
+        buses: the bus of each site, by the file's own number or by name. A bus may repeat.
+        forecast: each site's forecast injection, MW, on top of what the grid has. A site that
+            stands for the uncertainty of a load already in the grid has forecast 0.
+        reserve_cost: the price of a MW of reserve, up and down.
+        reserve_cost_down: the price of down reserve, where it differs.
+        provides_reserve: False bars a generator from balancing errors.
+        reserve_up_max, reserve_down_max: caps on a generator's reserve, MW.
+        linear_cost, quadratic_cost: generation costs in place of the grid's. ``linear_cost``
+            replaces a generator's whole cost; NaN keeps the grid's for that row.
+        site_names: labels for tables and plots.
+
+    Attributes:
+        site_bus: the bus row of each site.
+        power_flow: the grid's islands and flow factors.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        buses: Sequence[int | str] | np.ndarray,
+        forecast: ArrayLike,
+        reserve_cost: ArrayLike,
+        *,
+        reserve_cost_down: ArrayLike | None = None,
+        provides_reserve: ArrayLike | None = None,
+        reserve_up_max: ArrayLike | None = None,
+        reserve_down_max: ArrayLike | None = None,
+        linear_cost: ArrayLike | None = None,
+        quadratic_cost: ArrayLike | None = None,
+        site_names: Sequence[str] | None = None,
+    ) -> None:
+        if not isinstance(grid, Grid):
+            raise InputError(f"grid is a {type(grid).__name__}; pass the result of read_grid().")
+        self.grid = _with_costs(grid, linear_cost, quadratic_cost)
+        self.site_bus = _bus_rows(grid, buses)
+        self.buses = grid.buses.number[self.site_bus]
+        self.site_names = _site_names(self.buses, site_names)
+        self.forecast = _numbers("forecast", forecast, len(self.buses), "site")
+        if not np.isfinite(self.forecast).all():
+            raise InputError(f"forecast must be finite, but is {self.forecast.tolist()}.")
+
+        self.reserve_cost = _reserve_terms(grid, "reserve_cost", reserve_cost, finite=True)
+        self.reserve_cost_down = (
+            None
+            if reserve_cost_down is None
+            else _reserve_terms(grid, "reserve_cost_down", reserve_cost_down, finite=True)
+        )
+        self.reserve_up_max = _reserve_terms(grid, "reserve_up_max", reserve_up_max)
+        self.reserve_down_max = _reserve_terms(grid, "reserve_down_max", reserve_down_max)
+        self.power_flow = PowerFlow(grid)
+        self.provides_reserve = self._balancing_generators(provides_reserve)
+
+    @property
+    def site_island(self) -> np.ndarray:
+        return self.power_flow.bus_island[self.site_bus]
+
+    @property
+    def generator_island(self) -> np.ndarray:
+        return self.power_flow.bus_island[self.grid.generators.bus]
+
+    @cached_property
+    def island_sites(self) -> np.ndarray:
+        """Islands by sites, 1 where the site lies in the island."""
+        return np.equal.outer(np.arange(self.power_flow.island_count), self.site_island) * 1.0
+
+    @cached_property
+    def site_factors(self) -> np.ndarray:
+        """Branches by sites: the flow from 1 MW sent from a site to its island's reference."""
+        injections = np.zeros((len(self.grid.buses.number), len(self.site_bus)))
+        injections[self.site_bus, np.arange(len(self.site_bus))] = 1
+        return self.power_flow.flows(injections)
+
+    def __repr__(self) -> str:
+        return (
+            f"System({self.grid.name}: {len(self.grid.buses.number)} buses, "
+            f"{len(self.grid.generators.bus)} generators, {len(self.buses)} sites)"
+        )
+
+    def _balancing_generators(self, allowed: ArrayLike | None) -> np.ndarray:
+        generators = self.grid.generators
+        flags = _numbers("provides_reserve", allowed, len(generators.bus), "generator row", 1)
+        if not np.isin(flags, (0, 1)).all():
+            raise InputError("provides_reserve must be True or False for each generator row.")
+        able = (flags == 1) & generators.in_service & (generators.pmax > generators.pmin)
+        for site in np.flatnonzero(~np.isin(self.site_island, self.generator_island[able])):
+            raise InputError(
+                f"No generator can balance the errors at bus {self.buses[site]}: its island has "
+                "none that is in service, has Pmax above Pmin and provides reserve."
+            )
+        return able & np.isin(self.generator_island, self.site_island)
+
+
+def _numbers(name: str, values: Any, count: int, row: str, default: float = np.nan) -> np.ndarray:
+    try:
+        array = np.array(default if values is None else values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be plain numbers. To differentiate in it, pass it to the layer's call."
+        ) from None
+    if array.shape not in ((), (count,)):
+        raise InputError(
+            f"{name} has shape {array.shape}; give one number, or one for each {row} ({count})."
+        )
+    return np.broadcast_to(array, (count,)).copy()
+
+
+def _reserve_terms(grid: Grid, name: str, values: Any, finite: bool = False) -> np.ndarray:
+    generators = grid.generators
+    terms = _numbers(name, values, len(generators.bus), "generator row", np.inf)
+    valid = (terms >= 0) & ~(finite & np.isinf(terms))
+    for row in np.flatnonzero(generators.in_service & ~valid):
+        raise InputError(
+            f"{name} must be {'finite and ' * finite}at least 0, but is {terms[row]} for "
+            f"{generators.names[row]}."
+        )
+    return np.where(valid, terms, 0.0)
+
+
+def _bus_rows(grid: Grid, buses: Any) -> np.ndarray:
+    if np.ndim(buses) != 1 or len(buses) == 0:
+        raise InputError("buses must be a list with the bus of each uncertain site, at least one.")
+    if len(buses) * max(len(buses), len(grid.branches.from_bus)) > MAX_SITE_FACTORS:
+        raise InputError(
+            f"{len(buses):,} sites are too many for this grid: sites times branches, and sites "
+            f"squared, may not exceed {MAX_SITE_FACTORS:,}."
+        )
+    rows = []
+    for bus in buses:
+        labels = np.array(grid.buses.names) if isinstance(bus, str) else grid.buses.number
+        matches = np.flatnonzero(labels == np.asarray(bus))
+        if len(matches) != 1:
+            raise InputError(
+                f"Bus {bus} is {'ambiguous' if len(matches) else 'unknown'} in {grid.name}, whose "
+                f"bus numbers run from {grid.buses.number.min()} to {grid.buses.number.max()}."
+            )
+        if not grid.buses.in_service[matches[0]]:
+            raise InputError(f"Bus {bus} is out of service, so it cannot hold a site.")
+        rows.append(matches[0])
+    return np.array(rows)
+
+
+def _site_names(buses: np.ndarray, names: Sequence[str] | None) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"site {site + 1} (bus {bus})" for site, bus in enumerate(buses))
+    if len(names) != len(buses):
+        raise InputError(f"site_names has {len(names)} names for {len(buses)} sites.")
+    return tuple(str(name) for name in names)
+
+
+def _with_costs(grid: Grid, linear_cost: Any, quadratic_cost: Any) -> Grid:
+    generators, given = grid.generators, grid.generators.costs
+    linear = _numbers("linear_cost", linear_cost, len(generators.bus), "generator row")
+    quadratic = _numbers("quadratic_cost", quadratic_cost, len(generators.bus), "generator row")
+    kept = np.isnan(linear)
+    costs = dataclasses.replace(
+        given,
+        linear=np.where(kept, given.linear, linear),
+        quadratic=np.where(np.isnan(quadratic), np.where(kept, given.quadratic, 0), quadratic),
+        constant=np.where(kept, given.constant, 0),
+        curves=tuple(
+            curve if keep else None for curve, keep in zip(given.curves, kept, strict=True)
+        ),
+    )
+    missing = np.flatnonzero(generators.in_service & ~np.isfinite(costs.linear + costs.quadratic))
+    if missing.size:
+        raise InputError(
+            f"{grid.name} has no finite generation cost for {missing.size} of its generators, the "
+            f"first being {generators.names[missing[0]]}. Pass linear_cost= (and quadratic_cost=) "
+            "to System."
+        )
+    for row in np.flatnonzero(generators.in_service & (costs.quadratic < 0)):
+        raise InputError(f"The cost of {generators.names[row]} is not convex: quadratic term < 0.")
+    return dataclasses.replace(grid, generators=dataclasses.replace(generators, costs=costs))
