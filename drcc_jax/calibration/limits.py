@@ -1,0 +1,126 @@
+"""A dispatch's limits as linear inequalities in the errors, and the check of a table of errors."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.opf.solution import Solution
+from drcc_jax.opf.system import System
+
+TOLERANCE_MW = 1e-5
+_ROUNDING_ULPS = 4
+_FACTOR_NOISE = 1e-9
+_SHARE_NOISE = 1e-6
+
+
+class Limits(NamedTuple):
+    """With Ω an island's total error, a row ξ passes a limit by ``response − room`` MW.
+
+    Attributes:
+        generator_slope, generator_room: 4 by generators, in the order of ``PerConstraint``. The
+            response is slope·Ω.
+        line_factors: branches by sites. The responses are +factors·ξ and −factors·ξ.
+        line_room: 2 by branches, up and down.
+        uncovered: by island, the share of Ω that no generator balances.
+        balance_room: minus the load shed and spill, which happen whatever the error.
+    """
+
+    generator_slope: Any
+    generator_room: Any
+    line_factors: Any
+    line_room: Any
+    uncovered: Any
+    balance_room: Any
+
+
+def limits_of(system: System, solution: Solution, tolerance: float | None, xp: Any = jnp) -> Limits:
+    """The limits of one solution, widened by ``tolerance`` MW and its own rounding, if given."""
+    rounding = _ROUNDING_ULPS * float(jnp.finfo(solution.generation.dtype).eps)
+    generators = system.grid.generators
+
+    def array(values: Any) -> Any:
+        return xp.asarray(values, dtype=float)
+
+    def room(limit: Any, level: Any, applies: Any) -> Any:
+        allowance = 0.0 if tolerance is None else tolerance + rounding * xp.abs(level)
+        return xp.where(applies, limit - level + allowance, np.inf)
+
+    output, share = array(solution.generation), array(solution.participation)
+    flows, live = array(solution.flows), system.grid.branches.in_service
+    island_sites = system.island_sites[system.power_flow.branch_island]
+    factors = system.site_factors - array(solution.flow_response)[:, None] * island_sites
+    members = np.equal.outer(np.arange(len(system.island_sites)), system.generator_island)
+    uncovered = xp.where(system.island_sites.any(axis=1), 1 - (members * share).sum(axis=1), 0.0)
+    if tolerance is not None:
+        # Large errors would magnify what is only the rounding of an exact zero.
+        factors = xp.where(xp.abs(factors) > max(rounding, _FACTOR_NOISE), factors, 0.0)
+        uncovered = xp.where(uncovered > _SHARE_NOISE, uncovered, 0.0)
+    given_up = array(solution.slack.load_shed).sum() + array(solution.slack.spill).sum()
+    return Limits(
+        generator_slope=xp.stack([-share, share, -share, share]),
+        generator_room=xp.stack(
+            [
+                room(generators.pmax, output, generators.in_service),
+                room(-generators.pmin, -output, generators.in_service),
+                room(0.0, -array(solution.reserve_up), generators.in_service),
+                room(0.0, -array(solution.reserve_down), generators.in_service),
+            ]
+        ),
+        line_factors=factors,
+        line_room=xp.stack(
+            [
+                room(array(solution.flow_max), flows, live),
+                room(-array(solution.flow_min), -flows, live),
+            ]
+        ),
+        uncovered=uncovered,
+        balance_room=room(0.0, given_up, True),
+    )
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def error_rows(system: System, errors: Any) -> Any:
+    """``errors`` as rows by sites, checked as far as its values are known."""
+    sites = len(system.buses)
+    if not isinstance(errors, jax.core.Tracer):
+        try:
+            errors = np.asarray(errors)
+            if errors.dtype.kind != "f":
+                errors = errors.astype(float, casting="unsafe" if errors.dtype == "O" else "safe")
+        except (TypeError, ValueError):
+            raise InputError("errors must be a table of real numbers, rows by sites.") from None
+    if errors.ndim == 1 and sites == 1:
+        errors = errors[:, None]
+    if errors.ndim != 2 or errors.shape[1] != sites or len(errors) == 0:
+        raise InputError(
+            f"errors has shape {errors.shape}; it needs at least one row, and a column for each "
+            f"of the system's {sites} sites."
+        )
+    if isinstance(errors, np.ndarray) and not np.isfinite(errors).all():
+        row, site = np.argwhere(~np.isfinite(errors))[0]
+        raise InputError(
+            f"errors[{row}, {site}] ({system.site_names[site]}) is {errors[row, site]}. Drop or "
+            "fill the rows that have missing values."
+        )
+    return errors
+
+
+def check_solution(system: System, solution: Solution) -> None:
+    if not isinstance(system, System) or not isinstance(solution, Solution):
+        raise InputError(
+            f"Expected a System and a Solution, but got a {type(system).__name__} and a "
+            f"{type(solution).__name__}."
+        )
+    expected = len(system.grid.generators.bus), len(system.grid.branches.from_bus)
+    found = solution.generation.shape[-1], solution.flows.shape[-1]
+    if found != expected:
+        raise InputError(
+            f"The solution has {found[0]} generators and {found[1]} branches, but {system} has "
+            f"{expected[0]} and {expected[1]}: it belongs to another system."
+        )

@@ -1,0 +1,124 @@
+"""What a dispatch costs, and by how much it breaks its limits, once the errors are known."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.calibration.limits import check_solution, error_rows, limits_of
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid.model import Costs
+from drcc_jax.opf.solution import Solution
+from drcc_jax.opf.system import System
+
+_CHUNK_ENTRIES = 2_000_000
+
+
+class Realised(NamedTuple):
+    """One value for each row of errors. All are NaN for a failed solve.
+
+    Attributes:
+        cost: the cost of the reserves and of what the generators are asked to produce. It leaves
+            out soft mode's penalty, as ``violation`` holds what that mode gave up.
+        violation: the sum of the next three, MW.
+        shortfall: power that is needed but lies beyond an up reserve or a Pmax, or is shed.
+        surplus: power in excess that lies beyond a down reserve or a Pmin, or is spilt.
+        overload: the sum over branches of the flow beyond the limit.
+    """
+
+    cost: jax.Array
+    violation: jax.Array
+    shortfall: jax.Array
+    surplus: jax.Array
+    overload: jax.Array
+
+
+def realised(
+    system: System,
+    solution: Solution,
+    errors: Any,
+    *,
+    linear_cost: Any = None,
+    quadratic_cost: Any = None,
+) -> Realised:
+    """The cost and the violation under each row of ``errors``, differentiable in both arguments.
+
+    Generators follow their participation factors, past their limits too, where their cost curves
+    continue. ``cost + price * violation`` is a loss for training through the layer.
+
+    Args:
+        errors: rows by sites, or one row, which gives single numbers. MW.
+        linear_cost, quadratic_cost: the same as in the layer's call, if they were given there.
+    """
+    check_solution(system, solution)
+    if np.ndim(solution.ok) > 0:
+        raise InputError("solution is a batch. Apply realised() to it with jax.vmap.")
+    one_row = np.ndim(errors) == 1 and len(errors) == len(system.buses)
+    errors = error_rows(system, jnp.asarray(errors)[None] if one_row else errors)
+    # Zeros in place of a failed solve's NaN keep the gradient of a masked loss finite.
+    safe = jax.tree.map(lambda x: jnp.where(solution.ok, x, jnp.zeros_like(x)), solution)
+    limits = limits_of(system, safe, None)
+    energy_cost = _EnergyCost(system, linear_cost, quadratic_cost)
+    fixed_cost = safe.cost - safe.slack.penalty - energy_cost(safe.generation)
+
+    def under(row: jax.Array) -> Realised:
+        totals = system.island_sites @ row
+        total = totals[system.generator_island]
+        excess = jax.nn.relu(limits.generator_slope * total - limits.generator_room)
+        flows = limits.line_factors @ row
+        overload = jax.nn.relu(jnp.stack([flows, -flows]) - limits.line_room).sum()
+        shortfall = jnp.maximum(excess[0], excess[2]).sum() + safe.slack.load_shed.sum()
+        surplus = jnp.maximum(excess[1], excess[3]).sum() + safe.slack.spill.sum()
+        shortfall += jax.nn.relu(limits.uncovered) @ jax.nn.relu(-totals)
+        surplus += jax.nn.relu(limits.uncovered) @ jax.nn.relu(totals)
+        cost = fixed_cost + energy_cost(safe.generation - safe.participation * total)
+        return Realised(cost, shortfall + surplus + overload, shortfall, surplus, overload)
+
+    rows = jnp.asarray(errors, float)
+    size = _CHUNK_ENTRIES // (limits.generator_room.size + limits.line_room.size) + 1
+    if len(rows) <= size:
+        result = jax.vmap(under)(rows)
+    else:
+        result = jax.lax.map(jax.checkpoint(under), rows, batch_size=size)
+    return Realised(*(jnp.where(solution.ok, x[0] if one_row else x, jnp.nan) for x in result))
+
+
+class _EnergyCost:
+    """The total generation cost, without its constant terms."""
+
+    def __init__(self, system: System, linear: Any, quadratic: Any) -> None:
+        generators = system.grid.generators
+        self._live = generators.in_service
+        self._linear = self._coefficients("linear_cost", linear, generators.costs.linear)
+        self._quadratic = self._coefficients(
+            "quadratic_cost", quadratic, generators.costs.quadratic
+        )
+        self._slopes, self._intercepts = _segments(generators.costs)
+
+    def _coefficients(self, name: str, given: Any, default: np.ndarray) -> jax.Array:
+        values = jnp.asarray(default if given is None else given, float)
+        if values.shape not in ((), default.shape):
+            raise InputError(
+                f"{name} has shape {values.shape}; give one number, or one for each generator "
+                f"row ({len(default)})."
+            )
+        return jnp.where(self._live, values, 0.0)
+
+    def __call__(self, output: jax.Array) -> jax.Array:
+        curves = (self._slopes * output[:, None] + self._intercepts).max(axis=1)
+        polynomial = (self._quadratic * output + self._linear) * output
+        return jnp.where(self._live, polynomial + curves, 0.0).sum()
+
+
+def _segments(costs: Costs) -> tuple[np.ndarray, np.ndarray]:
+    """Slopes and intercepts by generator: a convex curve is the largest of its segments."""
+    width = max((len(curve) - 1 for curve in costs.curves if curve is not None), default=1)
+    slopes, intercepts = np.zeros((2, len(costs.curves), width))
+    for row, curve in enumerate(costs.curves):
+        if curve is not None:
+            power, cost = curve.T
+            slope = np.diff(cost) / np.diff(power)
+            slopes[row] = np.resize(slope, width)
+            intercepts[row] = np.resize(cost[:-1] - slope * power[:-1], width)
+    return slopes, intercepts
