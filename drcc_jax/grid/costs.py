@@ -90,7 +90,7 @@ def _convex_curve(points: np.ndarray) -> tuple[np.ndarray, float]:
             + listing((f"{value:g}" for value in power), limit=12)
         )
     noise = _COLLINEAR_SHARE * np.abs(cost).max()
-    hull = _lower_hull(points, noise)
+    hull = lower_hull(points, noise)
     excess = cost - np.interp(power, *hull.T)
     if excess.max() > max(ROUNDING_SHARE * np.ptp(cost), len(points) * noise):
         raise InputError(
@@ -100,7 +100,7 @@ def _convex_curve(points: np.ndarray) -> tuple[np.ndarray, float]:
     return hull, float(excess.max()) if excess.max() > len(points) * noise else 0.0
 
 
-def _lower_hull(points: np.ndarray, noise: float) -> np.ndarray:
+def lower_hull(points: np.ndarray, noise: float = 0.0) -> np.ndarray:
     """Keep the points that lie more than ``noise`` below the chord of their neighbours."""
     hull: list[list[float]] = []
     for power, cost in points.tolist():

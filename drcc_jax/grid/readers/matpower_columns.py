@@ -1,5 +1,8 @@
 """MATPOWER's names for the columns of its tables, counted here from 0."""
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 
 def _columns(names: str) -> dict[str, int]:
     return {name: column for column, name in enumerate(names.split())}
@@ -21,3 +24,11 @@ DCLINE = _columns(
     "MU_PMIN MU_PMAX MU_QMINF MU_QMAXF MU_QMINT MU_QMAXT"
 )
 COST = _columns("MODEL STARTUP SHUTDOWN NCOST COST")
+
+
+def matrix(layout: dict[str, int], **columns: ArrayLike) -> np.ndarray:
+    """Build a table from some of its columns; the first sets the length, and the others are 0."""
+    table = np.zeros((np.size(next(iter(columns.values()))), len(layout)))
+    for name, values in columns.items():
+        table[:, layout[name]] = values
+    return table

@@ -1,0 +1,81 @@
+"""RTS-GMLC as a system with its four wind plants."""
+
+import datetime
+
+import numpy as np
+
+from drcc_jax.datasets.rts_gmlc_files import rts_gmlc_data, table
+from drcc_jax.datasets.rts_gmlc_grid import RATING_COLUMNS, SOLAR, full_load_price, hourly_grid
+from drcc_jax.exceptions import InputError
+from drcc_jax.opf.system import System
+
+Hour = int | str | datetime.datetime | np.datetime64
+
+
+def rts_gmlc_system(
+    hour: Hour = "2020-07-09 16:00", *, all_year: bool = False, ratings: str = "long-term"
+) -> System:
+    """Return the 73-bus RTS-GMLC system with the load and the forecasts of one hour of 2020.
+
+    The data is provided by DOE/NREL/ALLIANCE and comes with the ``data`` extra. The sites are the
+    four wind plants, in the order of :func:`rts_gmlc_data`. The following is our own modelling:
+
+    - Nuclear, steam and combined-cycle units are committed, cheapest at full load first, until
+      there is 1,850 MW of room up, or until one more would leave less room down than there is
+      room up. They keep their Pmin.
+    - Combustion turbines start quickly, so they can give anything from 0 MW, at the convex hull
+      of their cost.
+    - Hydro and solar units give, at no cost, anything up to the hour's day-ahead value. Solar
+      units give no reserve.
+    - Each wind plant's generator row stands for spill: from minus its forecast to 0 MW, at no
+      cost. Without spill the lines at bus 303 cannot carry a windy hour.
+    - A MW of reserve costs 1 plus half of the unit's average cost at full load.
+
+    Args:
+        hour: a row of :func:`rts_gmlc_data`, from 0 to 8783, or a time within the hour.
+        all_year: build one system for every hour, to call with ``load=`` and ``forecast=``. Every
+            thermal unit is then treated as a combustion turbine is, hydro is capped at its mean,
+            solar is off, and spill is capped by the plant's rating instead of its forecast.
+        ratings: the branch limits: ``"continuous"``, or the ``"long-term"`` or ``"short-term"``
+            emergency ratings. The limits bound the flows after a forecast error, and continuous
+            ratings leave little room for 95% joint reliability.
+
+    >>> rts_gmlc_system("2020-01-01 00:00").forecast.tolist()
+    [142.8, 795.1, 480.8, 713.2]
+    """
+    if ratings not in RATING_COLUMNS:
+        raise InputError(f"ratings must be one of {', '.join(RATING_COLUMNS)}, not {ratings!r}.")
+    data, units = rts_gmlc_data(), table("gen")
+    row = _row_of(hour, data.times)
+    return System(
+        hourly_grid(row, all_year, ratings),
+        buses=list(data.buses),
+        forecast=data.forecast[row],
+        reserve_cost=1.0 + 0.5 * full_load_price(units),
+        provides_reserve=~units["Unit Type"].isin(SOLAR).to_numpy(),
+        site_names=data.plants,
+    )
+
+
+def _row_of(hour: Hour, times: np.ndarray) -> int:
+    if isinstance(hour, str) and hour.strip().isdecimal():
+        hour = int(hour)
+    if hasattr(hour, "__index__") and not isinstance(hour, bool):
+        row = int(hour)  # type: ignore[arg-type]
+    else:
+        row = int((_naive_time(hour) - times[0]) // np.timedelta64(1, "h"))
+    if not 0 <= row < len(times):
+        raise InputError(f"The hour must be 0 to {len(times) - 1} or a time in 2020, not {hour}.")
+    return row
+
+
+def _naive_time(hour: object) -> np.datetime64:
+    try:
+        time = datetime.datetime.fromisoformat(str(hour).strip())
+    except ValueError:
+        raise InputError(
+            f"The hour must be a whole number or a time such as '2020-07-15 17:00', not {hour!r}."
+        ) from None
+    if time.tzinfo is not None:
+        raise InputError(f"The RTS-GMLC series have no time zone, so give {hour} without one.")
+    return np.datetime64(time)

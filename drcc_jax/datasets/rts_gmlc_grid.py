@@ -1,0 +1,164 @@
+"""The RTS-GMLC network and its units, as they stand in one hour."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from drcc_jax.datasets.rts_gmlc_files import rts_gmlc_data, series, table
+from drcc_jax.grid.checks import checked
+from drcc_jax.grid.costs import StatedCost, convex_costs, lower_hull
+from drcc_jax.grid.model import Generators, Grid
+from drcc_jax.grid.notes import Notes
+from drcc_jax.grid.readers.matpower import from_case
+from drcc_jax.grid.readers.matpower_columns import BRANCH, BUS, DCLINE, matrix
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RATING_COLUMNS = {
+    "continuous": "Cont Rating",
+    "long-term": "LTE Rating",
+    "short-term": "STE Rating",
+}
+SOLAR = ("PV", "RTPV")
+_HYDRO = ("HYDRO", "ROR")
+_SLOW = ("NUCLEAR", "STEAM", "CC")
+_QUICK = ("CT",)
+_CURVE_POINTS = 4
+# About four standard deviations of the total wind error.
+_MARGIN_MW = 1850.0
+
+
+def hourly_grid(hour: int, all_year: bool, ratings: str) -> Grid:
+    notes = Notes()
+    notes.add("Data by DOE/NREL/ALLIANCE. The wind is weather-model output, not meter readings.")
+    notes.add(f"Branches have their {ratings} ratings.")
+    notes.add(
+        "The battery, the concentrating solar plant, ramp rates and start costs are left out."
+    )
+    network = from_case(_network_case(hour, ratings), "RTS-GMLC", notes)
+    row_of_bus = {number: row for row, number in enumerate(network.buses.number.tolist())}
+    return checked(replace(network, generators=_units(hour, all_year, row_of_bus, notes)), notes)
+
+
+def full_load_price(units: "pd.DataFrame") -> np.ndarray:
+    """Each unit's average cost of a MWh at full output, which is 0 if it burns no fuel."""
+    price = np.zeros(len(units))
+    thermal = units["Unit Type"].isin(_SLOW + _QUICK).to_numpy()
+    power, cost = _fuel_curves(units)[thermal, -1].T
+    price[thermal] = cost / power
+    return price
+
+
+def _network_case(hour: int, ratings: str) -> dict[str, object]:
+    buses, branches, links = table("bus"), table("branch"), table("dc_branch")
+    return {
+        "baseMVA": 100.0,
+        "bus": matrix(
+            BUS,
+            BUS_I=buses["Bus ID"],
+            BUS_TYPE=buses["Bus Type"].map({"PQ": 1, "PV": 2, "Ref": 3}),
+            PD=rts_gmlc_data().load[hour],
+            GS=buses["MW Shunt G"],
+        ),
+        "bus_name": buses["Bus Name"].tolist(),
+        "gen": [],
+        "branch": matrix(
+            BRANCH,
+            F_BUS=branches["From Bus"],
+            T_BUS=branches["To Bus"],
+            BR_X=branches["X"],
+            RATE_A=branches[RATING_COLUMNS[ratings]],
+            TAP=branches["Tr Ratio"],
+            BR_STATUS=1,
+        ),
+        "dcline": matrix(
+            DCLINE,
+            F_BUS=links["From Bus"],
+            T_BUS=links["To Bus"],
+            BR_STATUS=1,
+            PMIN=-links["MW Load"],
+            PMAX=links["MW Load"],
+        ),
+    }
+
+
+def _units(hour: int, all_year: bool, row_of_bus: dict[int, int], notes: Notes) -> Generators:
+    data, units = rts_gmlc_data(), table("gen")
+    slow, quick, wind = (
+        units["Unit Type"].isin(kinds).to_numpy() for kinds in (_SLOW, _QUICK, ("WIND",))
+    )
+    pmax = np.where(slow | quick, units["PMax MW"], _weather_output(units, hour, all_year))
+    pmin = np.zeros(len(units))
+    if all_year:
+        committed = np.zeros(len(units), bool)
+    else:
+        demand = data.load[hour].sum()
+        room_up = pmax[~slow].sum() + data.forecast[hour].sum() - demand
+        committed = _priority_list(units, slow, room_up, room_down=demand)
+        pmin[committed] = units["PMin MW"][committed]
+        pmax[slow & ~committed] = 0.0
+    # The plants' own output is the system's forecast, so their rows are free to stand for spill.
+    spill = dict(zip(data.plants, data.capacity if all_year else data.forecast[hour], strict=True))
+    pmin[wind] = [-spill[name] for name in units["GEN UID"][wind]]
+    names = tuple(f"{name} spill" if name in spill else name for name in units["GEN UID"])
+    costs = [
+        StatedCost(points=curve if is_committed else _from_standstill(curve))
+        if is_thermal
+        else StatedCost()
+        for curve, is_thermal, is_committed in zip(
+            _fuel_curves(units), slow | quick, committed, strict=True
+        )
+    ]
+    in_service = pmax > pmin
+    return Generators(
+        bus=units["Bus ID"].map(row_of_bus).to_numpy(int),
+        in_service=in_service,
+        pmin=pmin,
+        pmax=pmax,
+        costs=convex_costs(costs, in_service, names, notes),
+        names=names,
+    )
+
+
+def _weather_output(units: "pd.DataFrame", hour: int, all_year: bool) -> np.ndarray:
+    """The most that each hydro and solar unit can give, and 0 for the other units."""
+    hydro = series("Hydro/DAY_AHEAD_hydro")
+    if all_year:
+        output = hydro.mean().to_dict()
+    else:
+        sources = hydro, series("PV/DAY_AHEAD_pv"), series("RTPV/DAY_AHEAD_rtpv")
+        output = {name: mw for source in sources for name, mw in source.iloc[hour].items()}
+    weather_bound = units["GEN UID"].where(units["Unit Type"].isin(_HYDRO + SOLAR))
+    return np.array([output.get(name, 0.0) for name in weather_bound])
+
+
+def _priority_list(
+    units: "pd.DataFrame", candidates: np.ndarray, room_up: float, room_down: float
+) -> np.ndarray:
+    """Commit the cheapest candidates while the room up is short and the tighter of the two."""
+    committed = np.zeros(len(units), bool)
+    order = np.argsort(full_load_price(units), kind="stable")
+    for row in order[candidates[order]]:
+        room_down -= units["PMin MW"].iloc[row]
+        if room_up >= min(_MARGIN_MW, room_down):
+            break
+        room_up += units["PMax MW"].iloc[row]
+        committed[row] = True
+    return committed
+
+
+def _fuel_curves(units: "pd.DataFrame") -> np.ndarray:
+    """(MW, cost per hour) at each point of each unit's heat-rate curve."""
+    shares = units[[f"Output_pct_{point}" for point in range(_CURVE_POINTS)]].to_numpy(float)
+    power = shares * units[["PMax MW"]].to_numpy(float)
+    rates = units[["HR_avg_0", *(f"HR_incr_{point}" for point in range(1, _CURVE_POINTS))]]
+    mmbtu = np.cumsum(np.diff(power, prepend=0.0) * rates.to_numpy(float), axis=1) / 1000
+    cost = mmbtu * units[["Fuel Price $/MMBTU"]].to_numpy() + power * units[["VOM"]].to_numpy()
+    return np.stack([power, cost], axis=-1)
+
+
+def _from_standstill(curve: np.ndarray) -> np.ndarray:
+    """The convex hull of being off and running on the curve."""
+    return lower_hull(np.vstack([[0.0, 0.0], curve]))
