@@ -1,0 +1,110 @@
+"""What the stages of the reader hand to one another."""
+
+import codecs
+import zoneinfo
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.tables.names import UNITS
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+HOUR = 3600
+DAY = 24 * HOUR
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to read one table. ``None`` leaves a matter to what the table itself shows."""
+
+    unit: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    timezone: str | None = None
+    stamps: str | None = None
+    time_column: str | None = None
+    header: bool | None = None
+    sheet: str | int | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        choices = {
+            "decimal": (".", ","),
+            "dayfirst": (True, False),
+            "stamps": ("start", "end"),
+            "header": (True, False),
+        }
+        for name, allowed in choices.items():
+            if (value := getattr(self, name)) is not None and value not in allowed:
+                raise InputError(f"{name} must be {allowed[0]!r} or {allowed[1]!r}, not {value!r}.")
+        if self.unit is not None and str(self.unit).lower() not in UNITS:
+            raise InputError(f"unit must be W, kW, MW, GW, Wh, kWh, MWh or GWh, not {self.unit!r}.")
+        try:
+            if self.timezone is not None:
+                zoneinfo.ZoneInfo(self.timezone)
+        except (KeyError, ValueError, TypeError, OSError):
+            raise InputError(
+                f"timezone {self.timezone!r} is not a name such as 'UTC' or 'Europe/Berlin'."
+            ) from None
+        try:
+            if self.encoding is not None:
+                codecs.lookup(self.encoding)
+        except (LookupError, TypeError):
+            raise InputError(f"encoding {self.encoding!r} is not known to Python.") from None
+
+
+@dataclass
+class Log:
+    """What the reader did that the user should know."""
+
+    notes: list[str] = field(default_factory=list)
+    dropped: Counter[str] = field(default_factory=Counter)
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def drop(self, cause: str, count: int | np.integer) -> None:
+        if count:
+            self.dropped[cause] += int(count)
+
+
+@dataclass
+class Table:
+    """Cells under their column names, not yet interpreted.
+
+    The columns of ``cells`` are numbered from 0. Its index is the line or row that a message cites.
+    """
+
+    source: str
+    names: list[str]
+    cells: pd.DataFrame
+    options: Options
+    log: Log
+    has_header: bool = True
+    is_array: bool = False
+    row_word: str = "row"
+    decimal: str | None = None
+    # Where nothing else decides, "1.234" has a decimal point, as in JSON.
+    favours_point: bool = False
+    title_unit: str | None = None
+
+    def place(self, row: int | np.integer, column: int | None = None) -> str:
+        """Say where a cell is, given its position."""
+        place = f"{self.source}, {self.row_word} {self.cells.index[row]}"
+        return place if column is None else f"{place}, column {self.title(column)}"
+
+    def title(self, column: int) -> str:
+        return repr(self.names[column]) if self.names[column] else str(column + 1)
+
+    def refusal(self, row: int | np.integer, column: int, complaint: str) -> InputError:
+        """The error for one cell."""
+        cell = str(self.cells[column].iloc[row]).strip()
+        return InputError(f"{self.place(row, column)}: {cell[:60]!r} {complaint}")

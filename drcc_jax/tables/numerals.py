@@ -1,0 +1,127 @@
+"""Numbers as people write them: decimal commas, thousands marks and marks for a missing value."""
+
+import math
+import numbers
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from drcc_jax.tables.model import Floats, Table
+
+MISSING_MARKS = frozenset(
+    {"", "-", "--", "---", "?", ".", "..", "...", "nan", "-nan", "nat", "na", "n/a", "n.a."}
+    | {"n/e", "nd", "n/d", "n.d.", "k.a.", "n.v.", "null", "none", "nil", "missing", "<na>", "\\n"}
+    | {"#n/a", "#na", "#nv", "#value!", "#wert!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"}
+)
+
+_DASHES = str.maketrans(dict.fromkeys("−–—‐‑‒", "-") | {"’": "'"})
+_DROP_GROUPS = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+_PATTERNS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:e[+-]?\d+)?|inf|infinity)"
+    )
+    for mark, group in ((".", ","), (",", "."))
+}
+
+
+def tidy(text: str) -> str:
+    """Lower-case text with plain digits, spaces and minus signs."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_DASHES)
+    return text.strip().lower()
+
+
+def is_missing(cell: object) -> bool:
+    if isinstance(cell, str):
+        return tidy(cell) in MISSING_MARKS
+    return pd.isna(cell) is True
+
+
+def parse(text: str, decimal: str) -> float | None:
+    """The number in ``text``: NaN for a missing mark, None for anything else.
+
+    >>> parse("1.234,5", ","), parse("(2.5)", "."), parse("1.23,4", ",")
+    (1234.5, -2.5, None)
+    """
+    text = tidy(text)
+    if text in MISSING_MARKS:
+        return math.nan
+    if text[0] == "(" and text[-1] == ")":
+        text = "-" + text[1:-1]
+    elif text[-1] == "-":
+        text = "-" + text[:-1]
+    if _PATTERNS[decimal].fullmatch(text) is None:
+        return None
+    return float(text.translate(_DROP_GROUPS[decimal]))
+
+
+def is_number(text: str) -> bool:
+    return parse(text, ".") is not None or parse(text, ",") is not None
+
+
+def evident_decimal(cells: Iterable[object], enough: int = 200) -> str | None:
+    """The decimal mark of most of the cells that can be read in one way only."""
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        if isinstance(cell, str):
+            fitting = [mark for mark in ".," if parse(cell, mark) is not None]
+            if len(fitting) == 1:
+                votes[fitting[0]] += 1
+                if votes.total() >= enough:
+                    break
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def settle_decimal(table: Table, columns: Iterable[int]) -> None:
+    """Look through the text of ``columns`` for the table's decimal mark, if it is not known."""
+    texts = (table.cells[c] for c in columns if not pd.api.types.is_numeric_dtype(table.cells[c]))
+    table.decimal = (
+        table.options.decimal
+        or table.decimal
+        or evident_decimal(cell for column in texts for cell in column.unique())
+    )
+
+
+def read_numbers(table: Table, column: int) -> Floats:
+    """One column as floats, with NaN where a value is missing."""
+    cells = table.cells[column]
+    if cells.dtype.kind in "iuf":
+        return cells.to_numpy(dtype=np.float64, na_value=np.nan)
+    codes, distinct = pd.factorize(cells)
+    # The code of an empty cell is -1, which picks the spare last entry.
+    values = np.full(len(distinct) + 1, np.nan)
+    for code, cell in enumerate(distinct.tolist()):
+        value = _read_cell(table, cell)
+        if isinstance(value, str):
+            raise table.refusal(np.argmax(codes == code), column, value)
+        values[code] = value
+    return values[codes]
+
+
+def _read_cell(table: Table, cell: object) -> float | str:
+    """The cell's value, or the complaint about it."""
+    if not isinstance(cell, str):
+        if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
+            return float(str(cell))
+        return "is not a number."
+    value = parse(cell, table.decimal or ".")
+    if value is None:
+        if is_number(cell):
+            return (
+                f"does not fit the decimal mark {table.decimal or '.'!r} of this table. "
+                "Correct the cell, or give decimal='.' or decimal=','."
+            )
+        return "is not a number. Correct it, empty it, or leave the column out with columns=[...]."
+    undecided = table.decimal is None and ("," in cell or ("." in cell and not table.favours_point))
+    if undecided and not math.isnan(value):
+        return (
+            f"is {value:g} with a decimal point and {parse(cell, ',') or 0:g} with a decimal "
+            "comma, and no other cell decides. Give decimal='.' or decimal=','."
+        )
+    return value
