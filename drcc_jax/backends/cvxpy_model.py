@@ -1,0 +1,109 @@
+"""The reduced problem in CVXPY. Its data may be numbers, or parameters of a DPP problem."""
+
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.opf.reduced import Local, Reduced, safe_sqrt
+
+
+class ConicData(NamedTuple):
+    """Everything that changes between calls, in a form in which the problem is affine in it."""
+
+    curvature: Any
+    linear: Any
+    normals: Any
+    bounds: Any
+    targets: Any
+    factors: Any
+    mean: Any
+    weight: Any
+    cone_bounds: Any
+
+    @classmethod
+    def of(cls, problem: Reduced, factors: Any, xp: Any = jnp) -> "ConicData":
+        local, rows, targets = problem
+        floor = xp.where(rows.flat, 0.0, safe_sqrt(rows.floor_squared, xp))
+        return cls(
+            curvature=local.quadratic.ravel() / 2,
+            linear=local.linear.ravel(),
+            normals=local.normals.reshape(len(local.normals), -1),
+            bounds=local.bounds.ravel(),
+            targets=targets,
+            factors=factors,
+            mean=rows.mean,
+            weight=rows.kappa * rows.spread,
+            cone_bounds=xp.stack([rows.bound, rows.kappa * rows.centre, rows.kappa * floor]),
+        )
+
+    def as_parameters(self) -> "ConicData":
+        return ConicData(
+            *(
+                cp.Parameter(value.shape, name=name, nonneg=name == "curvature")
+                for name, value in zip(self._fields, self, strict=True)
+            )
+        )
+
+
+class ConicModel:
+    """Variables, objective and constraints. Of ``local``, only the constant parts are read."""
+
+    def __init__(self, data: ConicData, local: Local) -> None:
+        variables, constraints, units = local.normals.shape
+        self.x = cp.Variable(variables * units, name="x")
+        self.parts = [self.x[index * units : (index + 1) * units] for index in range(variables)]
+        self.output, self.participation = self.parts[0], cp.multiply(local.responds, self.parts[1])
+        self.objective = data.curvature @ cp.square(self.x) + data.linear @ self.x
+
+        repeated = np.tile(np.arange(units), constraints)
+        self.unit_limits = (
+            sum(
+                cp.multiply(data.normals[index], part[repeated])
+                for index, part in enumerate(self.parts)
+            )
+            <= data.bounds
+        )
+        self.power_balance = local.balance @ self.output - data.targets[0] == 0
+        self.error_balance = local.balance @ self.participation - data.targets[1] == 0
+
+        # The response is a variable of its own so that no parameter multiplies another.
+        response = cp.Variable(data.mean.shape, name="response")
+        self.line_limits = cp.SOC(
+            data.cone_bounds[0] - data.factors @ self.output + cp.multiply(data.mean, response),
+            cp.vstack(
+                [data.cone_bounds[1] - cp.multiply(data.weight, response), data.cone_bounds[2]]
+            ),
+            axis=0,
+        )
+        self.constraints = [
+            self.power_balance,
+            self.error_balance,
+            response == data.factors @ self.participation,
+            self.unit_limits,
+            self.line_limits,
+        ]
+
+    @property
+    def priced(self) -> list[cp.Constraint]:
+        """The constraints whose multipliers make a :class:`ConicAnswer`, in its order."""
+        return [self.unit_limits, self.line_limits, self.power_balance, self.error_balance]
+
+
+class ConicAnswer(NamedTuple):
+    x: Any
+    dual: Any
+    cone_dual: Any
+    balance: Any
+
+    @classmethod
+    def of(cls, local: Local, x: Any, duals: list[Any], xp: Any = jnp) -> "ConicAnswer":
+        """From flat vectors, as a conic solver orders them."""
+        unit_limits, line_limits, *balances = duals
+        return cls(
+            x.reshape(local.linear.shape),
+            unit_limits.reshape(local.bounds.shape),
+            line_limits.reshape(-1, 3).T,
+            xp.stack(balances),
+        )

@@ -1,0 +1,118 @@
+"""Derivatives of a polished optimum, in any mode and to any order, by the implicit function theorem."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from drcc_jax.backends.control import in_float64, rarely
+from drcc_jax.backends.polish import ActiveSystem
+from drcc_jax.backends.working_set import WorkingSet, pick_slots, resize
+from drcc_jax.opf.lines import Lines
+from drcc_jax.opf.model import Instance
+from drcc_jax.opf.reduced import Point, injections, lagrangian, objective
+
+_REFINEMENTS = 4
+_ZEROS = Point(0.0, 0.0, 0.0, 0.0)
+
+
+def differentiable_optimum(
+    lines: Lines,
+    factors_of: Callable[[jax.Array], jax.Array],
+    usual_slots: int,
+    instance: Instance,
+    found: WorkingSet,
+) -> tuple[jax.Array, Point]:
+    """The optimal value and ``found.point``, as differentiable functions of ``instance``.
+
+    The value's derivative is the Lagrangian's and needs no linear solve.
+    """
+
+    def lagrangian_at(instance: Instance, ids: jax.Array, point: Point) -> jax.Array:
+        return lagrangian(
+            lines.reduced(instance, ids), point, lines.row_flows(instance, ids, point.x)
+        )
+
+    def conditions(instance: Instance, ids: jax.Array, point: Point) -> Point:
+        return jax.grad(lagrangian_at, argnums=2)(instance, ids, point)
+
+    def solve_in(slots: int, instance: Instance, found: WorkingSet, right: Point) -> Point:
+        part = found.resized(lines, slots)
+        factors = lines.completed(instance, part.ids, factors_of(part.ids))
+        system = ActiveSystem(lines.reduced(instance, part.ids), factors, part.point, part.tilt)
+        change = _pseudo_solve(system, _with_slots(lines, right, slots))
+        return _with_slots(lines, change, len(found.ids))
+
+    def solve(instance: Instance, found: WorkingSet, right: Point) -> Point:
+        change = solve_in(usual_slots, instance, found, right)
+        if usual_slots == len(found.ids):
+            return change
+        overflows = jnp.any(found.urgency[usual_slots:] > 0)
+        solve_in_all = functools.partial(solve_in, len(found.ids))
+        return rarely(overflows, solve_in_all, change, instance, found, right)
+
+    @jax.custom_jvp
+    def point_of(instance: Instance, found: WorkingSet) -> Point:
+        return found.point
+
+    @point_of.defjvp
+    @in_float64
+    def point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+        instance, found = primals
+        point = point_of(instance, found)
+        _, drift = jax.jvp(lambda i: conditions(i, found.ids, point), (instance,), tangents[:1])
+        change = lax.custom_linear_solve(
+            lambda v: jax.jvp(lambda p: conditions(instance, found.ids, p), (point,), (v,))[1],
+            jax.tree.map(jnp.negative, drift),
+            lambda _, right: solve(lax.stop_gradient(instance), found, right),
+            symmetric=True,
+        )
+        return point, change
+
+    @jax.custom_jvp
+    @in_float64
+    def value_of(instance: Instance, found: WorkingSet) -> jax.Array:
+        return objective(lines.reduced(instance, found.ids).local, found.point.x)
+
+    @value_of.defjvp
+    @in_float64
+    def value_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+        instance, found = primals
+        point = point_of(instance, found)
+        _, change = jax.jvp(lambda i: lagrangian_at(i, found.ids, point), (instance,), tangents[:1])
+        return value_of(instance, found), change
+
+    return value_of(instance, found), point_of(instance, found)
+
+
+def _with_slots(lines: Lines, point: Point, slots: int) -> Point:
+    return pick_slots(lines, point, lambda values, empty: resize(values, slots, empty), _ZEROS)
+
+
+def _pseudo_solve(system: ActiveSystem, right: Point) -> Point:
+    """Iterative refinement of the regularised solve, less its drift in singular directions.
+
+    Where the optimum or its multipliers are not unique, each refinement adds the same huge step
+    along the tie. Taking those steps off leaves the pseudo-inverse, which is finite.
+    """
+    problem, factors = system.problem, system.factors
+
+    def conditions(point: Point) -> Point:
+        return jax.grad(
+            lambda p: lagrangian(problem, p, injections(problem.local, p.x) @ factors.T)
+        )(point)
+
+    system.factorise()
+    _, product = jax.linearize(conditions, system.point)
+
+    def refine(_: Any, state: tuple[Point, Point]) -> tuple[Point, Point]:
+        total, _ = state
+        step = system.solve(jax.tree.map(jnp.subtract, right, product(total)))
+        return jax.tree.map(jnp.add, total, step), step
+
+    zero = jax.tree.map(jnp.zeros_like, right)
+    total, last = lax.fori_loop(0, _REFINEMENTS, refine, (zero, zero))
+    return jax.tree.map(lambda whole, step: whole - _REFINEMENTS * step, total, last)

@@ -1,0 +1,106 @@
+"""The linear system behind every interior-point step, polishing step and derivative.
+
+    M·dx + Jᵀ·dy = right_x
+    J·dx − E·dy  = right_y
+
+M is block-diagonal by unit. J has two rows for each working row and island: ``factors @ (p +
+slope·d)`` and ``weight · factors @ d``. Eliminating dx leaves one small dense Cholesky.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from drcc_jax.opf.reduced import Local
+
+# Linear costs, twin generators and parallel lines make the exact system singular. Callers remove
+# the effect of these terms by iterating.
+PRIMAL_REGULARISATION = 1e-8
+DUAL_REGULARISATION = 1e-9
+_RELATIVE_REGULARISATION = 2e-14
+
+
+class Coupling(NamedTuple):
+    """J and E, by working row and then island. ``first`` is 0 to switch a row's first line off."""
+
+    first: jax.Array
+    slope: jax.Array
+    weight: jax.Array
+    e11: jax.Array
+    e12: jax.Array
+    e22: jax.Array
+
+
+class NewtonSystem:
+    """Factorises for M = diag(quadratic) + Σ weights · normal·normalᵀ.
+
+    ``coupling`` covers the working rows alone; the islands' balances are added here.
+    """
+
+    def __init__(
+        self, local: Local, weights: jax.Array, factors: jax.Array, coupling: Coupling
+    ) -> None:
+        self._factorise_units(local, weights)
+        islands = len(local.balance)
+        of_islands = (1.0, 0.0, 1.0, DUAL_REGULARISATION, 0.0, DUAL_REGULARISATION)
+        first, slope, weight, e11, e12, e22 = (
+            jnp.concatenate([part, np.full(islands, value)])[:, None]
+            for part, value in zip(coupling, of_islands, strict=True)
+        )
+        factors = jnp.concatenate([factors, local.balance])
+        root_p, root_d = self._inverse_roots
+        # Forming J·M⁻¹·Jᵀ as a Gram matrix keeps it positive semidefinite in floating point.
+        self._gram_factor = jnp.block(
+            [
+                [
+                    first * factors * root_p,
+                    first * factors * (slope * local.responds - self._p_on_d) * root_d,
+                ],
+                [jnp.zeros_like(factors), weight * factors * local.responds * root_d],
+            ]
+        )
+        eye = np.eye(len(factors))
+        schur = self._gram_factor @ self._gram_factor.T
+        schur = schur * (1 + _RELATIVE_REGULARISATION * np.eye(len(schur))) + jnp.block(
+            [[e11 * eye, e12 * eye], [e12 * eye, e22 * eye]]
+        )
+        self._cholesky = lax.linalg.cholesky(schur, symmetrize_input=False)
+
+    def solve(self, right_x: jax.Array, right_y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """``right_y`` and the returned dy have shape (2, rows + islands)."""
+        has_epigraph = len(right_x) == 3
+        right_p = right_x[0] - self._y_on_p * right_x[2] if has_epigraph else right_x[0]
+        half = jnp.stack([right_p, right_x[1] - self._p_on_d * right_p]) * self._inverse_roots
+        dy = (self._gram_factor @ half.ravel() - right_y.ravel())[:, None]
+        for transpose in (False, True):
+            dy = lax.linalg.triangular_solve(
+                self._cholesky, dy, left_side=True, lower=True, transpose_a=transpose
+            )
+        half = (half - (dy[:, 0] @ self._gram_factor).reshape(2, -1)) * self._inverse_roots
+        dx = [half[0] - self._p_on_d * half[1], half[1]]
+        if has_epigraph:
+            dx.append(right_x[2] / self._pivot_y - self._y_on_p * dx[0])
+        return jnp.stack(dx), dy.reshape(2, -1)
+
+    def _factorise_units(self, local: Local, weights: jax.Array) -> None:
+        """LDLᵀ of each block in the order y, p, d, with pivots as sums of squares.
+
+        The weights span twenty orders of magnitude, so a pivot formed by subtraction would be noise.
+        """
+        diagonal = local.quadratic + PRIMAL_REGULARISATION
+        on_p, on_d = local.normals[:2]
+        own_p = diagonal[0]
+        if len(diagonal) == 3:
+            on_y = local.normals[2]
+            self._pivot_y = diagonal[2] + sum(weights * on_y**2)
+            self._y_on_p = sum(weights * on_y * on_p) / self._pivot_y
+            on_p = on_p - self._y_on_p * on_y
+            own_p = own_p + diagonal[2] * self._y_on_p**2
+        pivot_p = own_p + sum(weights * on_p**2)
+        self._p_on_d = sum(weights * on_p * on_d) / pivot_p
+        on_d = on_d - self._p_on_d * on_p
+        pivot_d = diagonal[1] + own_p * self._p_on_d**2 + sum(weights * on_d**2)
+        self._inverse_roots = 1 / jnp.sqrt(jnp.stack([pivot_p, pivot_d]))

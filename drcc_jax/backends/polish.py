@@ -1,0 +1,208 @@
+"""Newton's method on the active set, which turns a rough point into a checked optimum.
+
+A step stops where the first slack or multiplier reaches zero, and that constraint changes sides.
+So a wrong guess of the active set costs one step for each constraint, and the same routine
+carries a nearby problem's optimum over to this one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from drcc_jax.backends.newton import DUAL_REGULARISATION, Coupling, NewtonSystem
+from drcc_jax.opf.reduced import Point, Reduced, injections, local_excess, multipliers
+
+ACCEPTED_RESIDUAL = 1e-8
+_TARGET_RESIDUAL = 1e-11
+# A step may carry a constraint this far past zero, or degenerate ones would block every step.
+_OVERSHOOT = 1e-12
+
+
+class Candidate(NamedTuple):
+    """A solver's rough answer. ``tilt`` is, by row, the slope of the norm in its deviation."""
+
+    point: Point
+    tilt: jax.Array
+    infeasible: jax.Array
+    iterations: jax.Array
+
+
+def candidate_from(
+    problem: Reduced,
+    factors: jax.Array,
+    x: jax.Array,
+    dual: jax.Array,
+    cone_dual: jax.Array,
+    balance: jax.Array,
+    infeasible: jax.Array,
+) -> Candidate:
+    """Guess that a constraint binds where a conic solver's multiplier exceeds the slack."""
+
+    def signed(multiplier: jax.Array, excess: jax.Array) -> jax.Array:
+        return jnp.where(multiplier > jnp.abs(excess), multiplier, -jnp.abs(excess))
+
+    rows, (price, lean, _) = problem.rows, cone_dual
+    on_faces = jnp.where(
+        rows.flat, jnp.stack([price + lean, price - lean]) / 2, jnp.stack([price, 0 * price])
+    )
+    faces = signed(on_faces, rows.faces(*_row_flows(problem, factors, x)))
+    point = Point(x, signed(dual, local_excess(problem.local, x)), faces, balance)
+    tilt = jnp.clip(lean / jnp.maximum(price, 1e-30), -1, 1)
+    return Candidate(point, tilt, infeasible, jnp.zeros((), np.int32))
+
+
+class ActiveSystem:
+    """The optimality conditions at a point, linearised with its active constraints as equalities.
+
+    The tilt is an unknown of its own, as in primal-dual Newton methods for total variation: near
+    the tip of a cone, Newton's method on the norm alone overshoots.
+    """
+
+    def __init__(self, problem: Reduced, factors: jax.Array, point: Point, tilt: jax.Array) -> None:
+        self.problem, self.factors, self.point = problem, factors, point
+        rows = problem.rows
+        self.flows = _row_flows(problem, factors, point.x)
+        self.norm = rows.norm(self.flows[1])
+        safe_norm = jnp.where(self.norm > 0, self.norm, 1.0)
+        self.exact_tilt = rows.deviation(self.flows[1]) / safe_norm
+        self.curved = (point.faces[0] > 0) & ~rows.flat
+        self.tilt = jnp.where(self.curved, tilt, self.exact_tilt)
+        self.bend = jnp.maximum(1 - self.tilt * self.exact_tilt, 1e-20) / safe_norm
+        lean = jnp.stack([jnp.where(rows.flat, 1.0, self.tilt), -jnp.ones_like(tilt)])
+        self.slopes = rows.kappa * rows.spread * lean - rows.mean
+
+    def residuals(self) -> Point:
+        """The Lagrangian's gradient in x, and the value of each constraint."""
+        (local, rows, targets), point = self.problem, self.point
+        on_faces = multipliers(point.faces)
+        on_rows = jnp.stack([sum(on_faces), sum(on_faces * self.slopes)])
+        on_units = injections(local, on_rows @ self.factors + point.balance @ local.balance)
+        gradient = (
+            local.quadratic * point.x + local.linear + self._on_variables(multipliers(point.local))
+        )
+        return Point(
+            x=gradient + jnp.pad(on_units, ((0, len(gradient) - 2), (0, 0))),
+            local=local_excess(local, point.x),
+            faces=rows.faces(*self.flows),
+            balance=injections(local, point.x) @ local.balance.T - targets,
+        )
+
+    def error(self, residuals: Point) -> jax.Array:
+        """The largest violation of an optimality condition."""
+        (local, rows, targets), point = self.problem, self.point
+        size = 1 + jnp.abs(local.linear) + self._on_variables(multipliers(point.local), jnp.abs)
+        parts = [
+            jnp.abs(residuals.x) / size,
+            jnp.where(point.local > 0, jnp.abs(residuals.local), residuals.local),
+            jnp.where(point.faces > 0, jnp.abs(residuals.faces), residuals.faces),
+            jnp.abs(residuals.balance) / np.array([[1], [0.01]]) / (1 + jnp.abs(targets)),
+            rows.kappa * self.norm * jnp.abs(self.exact_tilt - self.tilt),
+        ]
+        largest = jnp.max(jnp.concatenate([part.ravel() for part in parts]))
+        return jnp.where(jnp.isnan(largest), np.inf, largest)
+
+    def factorise(self) -> None:
+        rows, active = self.problem.rows, self.point.faces > 0
+        self._both, self._second_alone = active[0] & active[1], ~active[0] & active[1]
+        self._first = active[0] | active[1]
+        self._stiffness = self.curved * jnp.maximum(self.point.faces[0], 0) * rows.kappa
+        self._weights = (self.point.local > 0) / DUAL_REGULARISATION
+        # The second line holds the difference of two active planes, or the norm's curvature.
+        coupling = Coupling(
+            first=self._first * 1.0,
+            slope=jnp.where(self._second_alone, self.slopes[1], self.slopes[0]),
+            weight=jnp.where(self._both, -1.0, jnp.sqrt(self._stiffness * self.bend) * rows.spread),
+            e11=jnp.where(self._first, DUAL_REGULARISATION, 1.0),
+            e12=jnp.zeros_like(rows.mean),
+            e22=jnp.where(self._both, DUAL_REGULARISATION, 1.0),
+        )
+        self._opening = jnp.where(self._both, self.slopes[0] - self.slopes[1], 1.0)
+        self._system = NewtonSystem(self.problem.local, self._weights, self.factors, coupling)
+
+    def solve(self, right: Point, tilt_error: jax.Array | float = 0.0) -> Point:
+        """Changes in x and in the active multipliers that change the residuals by ``right``."""
+        count = len(self.factors)
+        first = jnp.where(self._second_alone, right.faces[1], right.faces[0]) * self._first
+        second = jnp.where(
+            self._both,
+            (right.faces[1] - right.faces[0]) / self._opening,
+            -jnp.sqrt(self._stiffness / self.bend) * tilt_error,
+        )
+        dx, dy = self._system.solve(
+            right.x + self._on_variables(self._weights * right.local),
+            jnp.concatenate([jnp.stack([first, second]), right.balance], axis=1),
+        )
+        total, lean = dy[:, :count]
+        on_second = jnp.where(self._second_alone, total, self._both * lean / self._opening)
+        return Point(
+            x=dx,
+            local=self._weights * (sum(self.problem.local.normals * dx[:, None]) - right.local),
+            faces=jnp.stack([total - on_second, on_second]),
+            balance=dy[:, count:],
+        )
+
+    def step(self, residuals: Point) -> tuple[Point, jax.Array, jax.Array]:
+        """The next point, its tilt, and the share of the Newton step that was taken."""
+        point, tilt_error = self.point, self.exact_tilt - self.tilt
+        self.factorise()
+        change = self.solve(jax.tree.map(jnp.negative, residuals), tilt_error)
+        df, dt = _row_flows(self.problem, self.factors, change.x)
+        local = residuals.local + sum(self.problem.local.normals * change.x[:, None])
+        faces = residuals.faces + (df + self.slopes * dt) * jnp.stack(
+            [jnp.ones_like(df), self.problem.rows.flat]
+        )
+        change = change._replace(
+            local=jnp.where(point.local > 0, change.local, local - point.local),
+            faces=jnp.where(point.faces > 0, change.faces, faces - point.faces),
+        )
+        length = jnp.minimum(
+            _until_sign_change(point.local, change.local),
+            _until_sign_change(point.faces, change.faces),
+        )
+        tilt = self.tilt + length * (tilt_error + self.bend * self.problem.rows.spread * dt)
+        moved = jax.tree.map(lambda value, delta: value + length * delta, point, change)
+        return moved, jnp.clip(tilt, -1, 1), length
+
+    def _on_variables(self, by_constraint: jax.Array, transform=lambda a: a) -> jax.Array:
+        normals = transform(self.problem.local.normals)
+        return sum(normals[:, index] * row for index, row in enumerate(by_constraint))
+
+
+def polish(
+    problem: Reduced, factors: jax.Array, candidate: Candidate, budget: jax.Array
+) -> tuple[Candidate, jax.Array]:
+    """The candidate after at most ``budget`` steps, and its residual."""
+
+    def evaluate(point: Point, tilt: jax.Array) -> tuple:
+        system = ActiveSystem(problem, factors, point, tilt)
+        residuals = system.residuals()
+        return point, system.tilt, residuals, system.error(residuals)
+
+    def advance(state: tuple) -> tuple:
+        point, tilt, residuals, error, count, _ = state
+        moved, tilt, length = ActiveSystem(problem, factors, point, tilt).step(residuals)
+        moved, tilt, residuals, new_error = evaluate(moved, tilt)
+        at_floor = (length == 1) & (new_error < ACCEPTED_RESIDUAL) & (new_error > error / 2)
+        running = (new_error > _TARGET_RESIDUAL) & (new_error < np.inf) & ~at_floor
+        return moved, tilt, residuals, new_error, count + 1, running & (count + 1 < budget)
+
+    # A warm start may bring a second plane to a row that is no longer flat.
+    faces = candidate.point.faces
+    lead = jnp.where(faces[1] > 0, sum(multipliers(faces)), faces[0])
+    faces = jnp.where(problem.rows.flat, faces, jnp.stack([lead, -jnp.ones_like(lead)]))
+    start = evaluate(candidate.point._replace(faces=faces), candidate.tilt)
+    state = (*start, jnp.zeros((), np.int32), budget > 0)
+    point, tilt, _, error, count, _ = lax.while_loop(lambda state: state[-1], advance, state)
+    return Candidate(point, tilt, candidate.infeasible, candidate.iterations + count), error
+
+
+def _row_flows(problem: Reduced, factors: jax.Array, x: jax.Array) -> jax.Array:
+    return injections(problem.local, x) @ factors.T
+
+
+def _until_sign_change(signed: jax.Array, change: jax.Array) -> jax.Array:
+    towards_zero = jnp.where(signed > 0, -change, change)
+    return 1 / jnp.maximum(jnp.max(towards_zero / (jnp.abs(signed) + _OVERSHOOT)), 1)

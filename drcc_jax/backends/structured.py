@@ -1,0 +1,43 @@
+"""The pure-JAX back end."""
+
+import jax
+import jax.numpy as jnp
+
+from drcc_jax.backends.compact import CompactBackend
+from drcc_jax.backends.control import rarely
+from drcc_jax.backends.fallback import clarabel_candidate
+from drcc_jax.backends.interior_point import interior_point
+from drcc_jax.backends.polish import Candidate
+from drcc_jax.backends.search import Strategy
+from drcc_jax.backends.seed import Seed
+from drcc_jax.opf.lines import Lines
+from drcc_jax.opf.reduced import Reduced
+
+_LOOSE_GAP = 1e-6
+_TIGHT_GAP = 1e-10
+
+
+def structured_backend(lines: Lines, seed: Seed, slots: int, fallback: bool) -> CompactBackend:
+    usual = Strategy(_loose_then_tight, budgets=(16, 16, 40), rounds=10)
+    spare = Strategy(_tight_then_clarabel, budgets=(40, 100, 200), rounds=60, fallback_attempt=2)
+    if not fallback:
+        spare = Strategy(_tight, budgets=spare.budgets[:2], rounds=spare.rounds)
+    return CompactBackend(lines, seed, slots, usual, spare)
+
+
+def _loose_then_tight(
+    problem: Reduced, factors: jax.Array, attempt: jax.Array, _: Candidate
+) -> Candidate:
+    gap = jnp.where(attempt == 1, _LOOSE_GAP, _TIGHT_GAP)
+    return interior_point(problem, factors, gap, attempt > 0)
+
+
+def _tight(problem: Reduced, factors: jax.Array, attempt: jax.Array, _: Candidate) -> Candidate:
+    return interior_point(problem, factors, jnp.asarray(_TIGHT_GAP), attempt == 1)
+
+
+def _tight_then_clarabel(
+    problem: Reduced, factors: jax.Array, attempt: jax.Array, held: Candidate
+) -> Candidate:
+    own = _tight(problem, factors, attempt, held)
+    return rarely(attempt == 2, clarabel_candidate, own, problem, factors)

@@ -1,0 +1,232 @@
+"""The JAX-facing call."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.backends import build_backend
+from drcc_jax.backends.control import in_float64, rarely
+from drcc_jax.exceptions import InputError, SolveError
+from drcc_jax.opf.assembly import assemble, blanked
+from drcc_jax.opf.inputs import InputChecker, Inputs
+from drcc_jax.opf.lines import Lines
+from drcc_jax.opf.model import Model
+from drcc_jax.opf.solution import PerConstraint, Solution, Status, first_failure
+from drcc_jax.opf.system import System
+from drcc_jax.uncertainty import Ellipsoid, Formulation, get_formulation, multiplier
+
+
+class DRCCLayer:
+    """The optimal dispatch as a differentiable function of the uncertainty statistics.
+
+    Each generator, reserve and line limit aᵀξ ≤ b is enforced as
+    aᵀμ + multiplier · radius · ‖Lᵀa‖ ≤ b, where L is ``sigma_sqrt``.
+
+    Args:
+        system: the grid, its uncertain sites and its reserve costs.
+        backend: ``"cvxpylayers"``, or ``"structured"``, the faster pure-JAX solver.
+        soft: allow load shedding, spill, reserve shortfall and line overload at a penalty, so that
+            every problem has an answer and a gradient. See ``Solution.slack``.
+        penalty: the price of a MW of slack; by default 100 times the highest price in the system.
+        smoothing: adds smoothing/2 · Σ p² over generators, and the like for participation, to the
+            objective but not to the reported cost. It makes the dispatch unique and continuous in
+            the costs. The unit is currency per MW²h.
+        capacity: the line limits that a solve carries at first; by default chosen from the grid.
+        fallback: False keeps ``structured`` from calling Clarabel on an answer it cannot verify.
+        constraints: a function from :class:`Dispatch` to a list of CVXPY constraints.
+        cost: a function from :class:`Dispatch` to a convex CVXPY expression, in currency per hour.
+
+    >>> import drcc_jax as dj
+    >>> layer = dj.DRCCLayer(dj.paper_system())
+    >>> solution = layer([0.3, -0.2], [[4.4, 0.0], [1.0, 4.2]], 3.0, 1.0)
+    >>> print(f"{solution.cost:.2f}")
+    5181.22
+    """
+
+    def __init__(
+        self,
+        system: System,
+        backend: str = "cvxpylayers",
+        *,
+        soft: bool = False,
+        penalty: float | None = None,
+        smoothing: float = 0.0,
+        capacity: int | None = None,
+        fallback: bool = True,
+        constraints: Callable[..., Any] | None = None,
+        cost: Callable[..., Any] | None = None,
+    ) -> None:
+        if not isinstance(system, System):
+            raise InputError(f"system is a {type(system).__name__}; pass a drcc_jax.System.")
+        self.system, self.backend = system, backend
+        self.options = _checked_options(soft, penalty, smoothing, capacity, fallback)
+        self._terms = {"constraints": constraints, "cost": cost}
+        self.is_extended = constraints is not None or cost is not None
+        self._lines = Lines(Model(system, soft, penalty, smoothing, fixed_scales=self.is_extended))
+        self._backend = build_backend(backend, self._lines, capacity, fallback, constraints, cost)
+        self._parameters = getattr(self._backend, "user_parameters", {})
+        shapes = {name: parameter.shape for name, parameter in self._parameters.items()}
+        self._checker = InputChecker(system, shapes)
+        self._solve = in_float64(jax.jit(self._trace, static_argnames="dtype"))
+
+    @property
+    def problem(self) -> Any:
+        """The DPP ``cvxpy.Problem`` of the cvxpylayers back end; None for ``structured``."""
+        return getattr(self._backend, "problem", None)
+
+    @property
+    def cvxpy_layer(self) -> Any:
+        """The ``CvxpyLayer`` around :attr:`problem`; None for ``structured``."""
+        return getattr(self._backend, "layer", None)
+
+    def with_options(self, **changes: Any) -> "DRCCLayer":
+        """A new layer on the same system, with some constructor arguments changed."""
+        arguments = {"backend": self.backend, **self.options, **self._terms, **changes}
+        return DRCCLayer(self.system, **arguments)
+
+    def __call__(
+        self,
+        mu: Any,
+        sigma_sqrt: Any,
+        radius: Any,
+        multiplier: Any,
+        *,
+        throw: bool = True,
+        forecast: Any = None,
+        load: Any = None,
+        line_limits: Any = None,
+        linear_cost: Any = None,
+        quadratic_cost: Any = None,
+        reserve_cost: Any = None,
+        reserve_cost_down: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+        warm_start: Solution | None = None,
+    ) -> Solution:
+        """Solve one problem. The result is differentiable in every numeric argument.
+
+        Args:
+            mu: the mean error at each site, MW.
+            sigma_sqrt: any square L with L·Lᵀ = Σ.
+            radius: the radius r of the errors' support.
+            multiplier: one number, or a :class:`PerConstraint`.
+            throw: raise unless the answer is checked. If False, a failed item has its status, NaN
+                for its numbers and zero for their derivatives.
+            forecast: by site, in place of the system's; likewise the arguments below.
+            load: by bus row, MW, without the shunts.
+            line_limits: by branch row, MW, with inf for none. Angle limits still apply.
+            linear_cost, quadratic_cost, reserve_cost, reserve_cost_down: by generator row.
+            parameters: by name, values of the CVXPY parameters in ``constraints`` and ``cost``.
+            warm_start: this layer's solution of a nearby problem.
+
+        Raises:
+            InputError: for a wrong shape, or with ``throw`` for an invalid value.
+            SolveError: with ``throw``, if there is no checked answer. Under ``jit`` or ``vmap``
+                JAX wraps it in its own runtime error, with the same message.
+        """
+        if warm_start is not None and not isinstance(warm_start, Solution):
+            raise InputError("warm_start must be a Solution that this layer returned.")
+        inputs = Inputs(
+            *(mu, sigma_sqrt, radius, multiplier, forecast, load, line_limits),
+            *(linear_cost, quadratic_cost, reserve_cost, reserve_cost_down),
+            self._parameter_values(parameters or {}),
+        )
+        inputs = self._checker.as_arrays(inputs)
+        if throw:
+            self._checker.raise_for_bad_values(inputs)
+        dtype = jax.dtypes.canonicalize_dtype(np.float64)
+        solution = self._solve(inputs, warm_start and warm_start.state, dtype=dtype)
+        if not throw:
+            return solution
+        if isinstance(solution.status, jax.core.Tracer):
+            return _raise_when_run(solution)
+        _raise_unless_solved(solution.status)
+        return solution
+
+    def solve(
+        self,
+        stats: Ellipsoid,
+        eps: Any = 0.05,
+        formulation: str | Formulation = "ca",
+        **keywords: Any,
+    ) -> Solution:
+        """Solve so that each constraint holds with probability 1 − ``eps`` under ``formulation``.
+
+        ``eps`` is one number or a :class:`PerConstraint`. The keywords are those of a call.
+        """
+        if not isinstance(stats, tuple) or len(stats) != len(Ellipsoid._fields):
+            raise InputError("stats must be an Ellipsoid, such as estimate(errors) returns.")
+        mu, sigma_sqrt, radius = stats
+        if isinstance(eps, PerConstraint):
+            factor: Any = PerConstraint(*(multiplier(formulation, part) for part in eps))
+        else:
+            factor = multiplier(formulation, eps)
+        radius = radius if get_formulation(formulation).uses_radius else 1.0
+        return self(mu, sigma_sqrt, radius, factor, **keywords)
+
+    def __repr__(self) -> str:
+        return f"DRCCLayer({self.system!r}, backend={self.backend!r})"
+
+    def _parameter_values(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        for name in given.keys() - self._parameters.keys():
+            raise InputError(
+                f"No CVXPY parameter is named {name!r}; there are {[*self._parameters]}."
+            )
+        values = {name: given.get(name, own.value) for name, own in self._parameters.items()}
+        for name in (name for name, value in values.items() if value is None):
+            raise InputError(f"The CVXPY parameter {name!r} has no value; pass it in parameters=.")
+        return values
+
+    def _trace(self, inputs: Inputs, warm_start: Any, dtype: np.dtype) -> Solution:
+        inputs, valid = self._checker.sanitised(inputs)
+        instance = self._lines.model.instance(inputs)
+        optimum = self._backend(instance, valid, warm_start, inputs.parameters)
+        solution = assemble(self._lines, instance, optimum)
+        return jax.tree.map(
+            lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf,
+            blanked(solution, solution.ok),
+        )
+
+
+def _checked_options(
+    soft: bool, penalty: float | None, smoothing: float, capacity: int | None, fallback: bool
+) -> dict[str, Any]:
+    if not isinstance(soft, bool | np.bool_):
+        raise InputError("soft must be True or False; give the price of slack as penalty=.")
+    if penalty is not None and not (soft and 0 < penalty < np.inf):
+        raise InputError(f"penalty is {penalty}; it must be positive and needs soft=True.")
+    if not 0 <= smoothing < np.inf:
+        raise InputError(f"smoothing must be finite and at least 0, but is {smoothing}.")
+    if capacity is not None and not (isinstance(capacity, numbers.Integral) and capacity >= 1):
+        raise InputError(f"capacity must be a whole number of at least 1, but is {capacity}.")
+    return {
+        "soft": bool(soft),
+        "penalty": penalty and float(penalty),
+        "smoothing": float(smoothing),
+        "capacity": capacity and int(capacity),
+        "fallback": bool(fallback),
+    }
+
+
+def _raise_unless_solved(status: Any) -> np.ndarray:
+    failure = first_failure(status)
+    if failure != Status.SOLVED:
+        raise SolveError(f"{failure.message} With throw=False you get a status and NaN instead.")
+    return np.ones((), bool)
+
+
+@jax.jit
+def _raise_when_run(solution: Solution) -> Solution:
+    """Every number is made to depend on the check, so that no compiler drops it as unused."""
+
+    def check(status: jax.Array) -> jax.Array:
+        return jax.pure_callback(_raise_unless_solved, jax.ShapeDtypeStruct((), bool), status)
+
+    ok = rarely(~solution.ok, check, solution.ok, solution.status)
+    return dataclasses.replace(
+        blanked(solution, ok), ok=ok, status=jnp.where(ok, 0, solution.status)
+    )

@@ -1,0 +1,145 @@
+"""The arguments of one call to the layer, and their checks."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.opf.solution import PerConstraint
+from drcc_jax.opf.system import System
+
+
+class Inputs(NamedTuple):
+    """None stands for the system's own value. ``parameters`` are those of a user's CVXPY terms."""
+
+    mu: Any
+    sigma_sqrt: Any
+    radius: Any
+    multiplier: Any
+    forecast: Any = None
+    load: Any = None
+    line_limits: Any = None
+    linear_cost: Any = None
+    quadratic_cost: Any = None
+    reserve_cost: Any = None
+    reserve_cost_down: Any = None
+    parameters: Any = None
+
+
+class _Rule(NamedTuple):
+    shape: tuple[int, ...]
+    meaning: str
+    sign: str = "finite"
+    one_for_all: bool = False
+    used: Any = True
+
+    def holds(self, value: Any) -> Any:
+        if self.sign == "positive (inf for no limit)":
+            good = value > 0
+        elif self.sign == "finite and at least 0":
+            good = (value >= 0) & (value < np.inf)
+        else:
+            good = abs(value) < np.inf
+        return good | np.logical_not(self.used)
+
+
+class InputChecker:
+    """Checks shapes at once, and values either at once or, for traced values, inside the solve."""
+
+    def __init__(self, system: System, parameter_shapes: dict[str, tuple[int, ...]]) -> None:
+        grid, sites = system.grid, len(system.buses)
+        at_least_0 = "finite and at least 0"
+
+        def by_row(table: Any, row: str, sign: str, one_for_all: bool = True) -> _Rule:
+            used = table.in_service
+            return _Rule(used.shape, f"one value for each {row} row", sign, one_for_all, used)
+
+        by_site = _Rule((sites,), "one value for each site")
+        by_generator = by_row(grid.generators, "generator", at_least_0)
+        by_branch = by_row(grid.branches, "branch", at_least_0)
+        self._per_constraint = PerConstraint(*[by_generator] * 4, *[by_branch] * 2)
+        self._rules = Inputs(
+            mu=by_site,
+            sigma_sqrt=_Rule((sites, sites), "a square factor of the sites' covariance"),
+            radius=_Rule((), "one number", at_least_0),
+            multiplier=_Rule((), "one number, or a PerConstraint", at_least_0),
+            forecast=by_site,
+            load=by_row(grid.buses, "bus", "finite", one_for_all=False),
+            line_limits=by_row(grid.branches, "branch", "positive (inf for no limit)"),
+            linear_cost=by_row(grid.generators, "generator", "finite"),
+            quadratic_cost=by_generator,
+            reserve_cost=by_generator,
+            reserve_cost_down=by_generator,
+            parameters={
+                name: _Rule(shape, "that of its CVXPY parameter")
+                for name, shape in parameter_shapes.items()
+            },
+        )
+
+    def as_arrays(self, inputs: Inputs) -> Inputs:
+        """Turn each argument into an array of the right shape, or say which one cannot be."""
+        for name in Inputs._fields[:4]:
+            if getattr(inputs, name) is None:
+                raise InputError(f"{name} is None; it must be given.")
+        return self._map(_as_array, inputs)
+
+    def raise_for_bad_values(self, inputs: Inputs) -> None:
+        for name, rule, value in self._entries(inputs):
+            if not isinstance(value, jax.core.Tracer):
+                values = np.broadcast_to(np.asarray(value), rule.shape)
+                for index in np.argwhere(~np.atleast_1d(rule.holds(values))):
+                    place = f" at index {', '.join(map(str, index))}" if np.ndim(value) else ""
+                    found = np.atleast_1d(values)[tuple(index)]
+                    raise InputError(f"{name} must be {rule.sign}, but is {found}{place}.")
+
+    def sanitised(self, inputs: Inputs) -> tuple[Inputs, jax.Array]:
+        """Float64 inputs with 1 for each bad or unused value, and whether there was no bad one.
+
+        A NaN that entered the equations would reach the gradients of other items in a batch.
+        """
+        valid = [jnp.all(rule.holds(value)) for _, rule, value in self._entries(inputs)]
+
+        def replace(_: str, rule: _Rule, value: Any) -> jax.Array:
+            return jnp.where(rule.holds(value) & rule.used, value.astype(jnp.float64), 1.0)
+
+        return self._map(replace, inputs), jnp.stack(valid).all()
+
+    def _entries(self, inputs: Inputs) -> Iterator[tuple[str, _Rule, Any]]:
+        entries: list[tuple[str, _Rule, Any]] = []
+        self._map(lambda *entry: entries.append(entry), inputs)
+        return iter(entries)
+
+    def _map(self, function: Any, inputs: Inputs) -> Inputs:
+        def apply(name: str, rule: Any, value: Any) -> Any:
+            if value is None:
+                return None
+            if name == "multiplier" and isinstance(value, PerConstraint):
+                parts = zip(value._fields, self._per_constraint, value, strict=True)
+                return PerConstraint(*(function(f"{name}.{f}", r, v) for f, r, v in parts))
+            if name == "parameters":
+                return {key: function(f"{name}[{key!r}]", rule[key], value[key]) for key in rule}
+            return function(name, rule, value)
+
+        return Inputs(*map(apply, Inputs._fields, self._rules, inputs))
+
+
+def _as_array(name: str, rule: _Rule, value: Any) -> Any:
+    if not isinstance(value, jax.Array):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        try:
+            value = jnp.asarray(value) if traced else np.asarray(value)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be an array of numbers.") from None
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        if not jnp.issubdtype(value.dtype, jnp.integer):
+            raise InputError(f"{name} must hold real numbers, but has type {value.dtype}.")
+        value = value.astype(float)
+    if value.shape != rule.shape and not (rule.one_for_all and value.ndim == 0):
+        hint = " For a batch, use jax.vmap." if value.ndim > len(rule.shape) else ""
+        raise InputError(
+            f"{name} has shape {value.shape}, but needs {rule.shape}: {rule.meaning}.{hint}"
+        )
+    return value
