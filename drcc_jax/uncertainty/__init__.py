@@ -1,8 +1,18 @@
 """Statistics of forecast errors, and the multipliers that turn them into safety margins."""
 
+from drcc_jax.uncertainty.diagnosis import Diagnosis
+from drcc_jax.uncertainty.diagnostics import diagnose
 from drcc_jax.uncertainty.ellipsoid import Ellipsoid, estimate
 from drcc_jax.uncertainty.formulations import Formulation, multiplier
 from drcc_jax.uncertainty.formulations import get_formulation as get_formulation
 from drcc_jax.uncertainty.synthetic import synthetic_errors
 
-__all__ = ["Ellipsoid", "Formulation", "estimate", "multiplier", "synthetic_errors"]
+__all__ = [
+    "Diagnosis",
+    "Ellipsoid",
+    "Formulation",
+    "diagnose",
+    "estimate",
+    "multiplier",
+    "synthetic_errors",
+]

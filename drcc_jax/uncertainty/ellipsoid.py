@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import qr, solve_triangular
 
 from drcc_jax.exceptions import InputError
+from drcc_jax.uncertainty.fit import Fit, trimmed_fit
 from drcc_jax.uncertainty.inputs import error_table, plain_number
 
 
@@ -48,12 +48,8 @@ def estimate(errors: Any, trim: float = 0.001) -> Ellipsoid:
     """
     table = error_table(errors)
     dropped = outlier_count(table.shape, trim)
-    precision = float(jnp.finfo(jnp.promote_types(table.dtype, jnp.float32)).eps)
-    if not isinstance(table, np.ndarray):
-        return _fit(table.astype(float), dropped, precision)
-    with jax.enable_x64(True), jax.core.eval_context():
-        parts = jax.device_get(_fit(table.astype(float, copy=False), dropped, precision))
-    return Ellipsoid(*(jnp.asarray(part, dtype=float) for part in parts))
+    fit = trimmed_fit(table, dropped) if isinstance(table, np.ndarray) else _traced(table, dropped)
+    return Ellipsoid(*(jnp.asarray(part, float) for part in (fit.mu, fit.factor, fit.radius)))
 
 
 def outlier_count(shape: tuple[int, ...], trim: Any) -> int:
@@ -75,61 +71,9 @@ def outlier_count(shape: tuple[int, ...], trim: Any) -> int:
     return dropped
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _fit(table: jax.Array, dropped: int, precision: float) -> Ellipsoid:
+@functools.partial(jax.jit, static_argnums=1)
+def _traced(table: jax.Array, dropped: int) -> Fit:
     finite = jnp.isfinite(table).all()
-    table = jnp.where(finite, table, 0)
-    kept = jnp.ones(len(table), bool)
-    if dropped:
-        *_, scores = _whiten(jax.lax.stop_gradient(table), kept, precision)
-        _, outliers = jax.lax.top_k(jnp.sum(scores**2, axis=1), dropped)
-        kept = kept.at[outliers].set(False)
-    mu, factor, scores = _whiten(table, kept, precision)
-    farthest = jnp.max(jnp.sum(scores**2, axis=1))
-    radius = jnp.where(farthest == 0, 0, jnp.sqrt(jnp.where(farthest == 0, 1, farthest)))
-    return Ellipsoid(*(jnp.where(finite, part, jnp.nan) for part in (mu, factor, radius)))
-
-
-def _whiten(
-    table: jax.Array, kept: jax.Array, precision: float
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """μ, L and the scores z of the kept rows, with row = μ + L z. Other rows score zero."""
-    count = kept.sum().astype(table.dtype)
-    # Measured from one of its own rows, a constant column is exactly zero.
-    origin = jax.lax.stop_gradient(table[jnp.argmax(kept)])
-    shifted = jnp.where(kept[:, None], table - origin, 0)
-    offset = shifted.sum(axis=0) / count
-    centred = jnp.where(kept[:, None], shifted - offset, 0)
-
-    spread = jax.lax.stop_gradient(jnp.abs(centred).max(axis=0))
-    varies = spread > 4 * precision * jnp.abs(origin)
-    unit = jnp.where(varies, spread, 1)
-    scaled = centred / unit / jnp.sqrt(count - 1)
-    basis, independent = _whitening_basis(jax.lax.stop_gradient(scaled) * varies, precision)
-
-    # The basis is a constant, so this Cholesky factor, though close to I, carries the derivative.
-    rough = scaled @ basis
-    correction = jnp.linalg.cholesky(rough.T @ rough + jnp.diag(~independent))
-    orthonormal = rough @ jnp.linalg.inv(correction).T
-    factor = unit[:, None] * (scaled.T @ orthonormal)
-    factor = jnp.where(independent[:, None], jnp.tril(factor), factor)
-    return origin + offset, factor, orthonormal * jnp.sqrt(count - 1)
-
-
-def _whitening_basis(columns: jax.Array, precision: float) -> tuple[jax.Array, jax.Array]:
-    """A triangular B that makes the independent ``columns`` orthonormal and the others zero.
-
-    QR keeps the digits of nearly collinear columns, which forming the covariance would lose.
-    """
-    triangle = jnp.linalg.qr(columns, mode="r")
-    norms = jnp.linalg.norm(triangle, axis=0)
-    norms = jnp.where(norms > 0, norms, 1)
-    pivoted, order = qr(triangle / norms, mode="r", pivoting=True)
-    # The variance that this ignores is 1e-12 of the column's, or its rounding error in float32.
-    tolerance = max(math.sqrt(precision), 1e-6)
-    independent = (jnp.abs(jnp.diag(pivoted)) > tolerance)[jnp.argsort(order)]
-    padded = jnp.vstack([triangle * independent, jnp.diag(~independent)])
-    triangle = jnp.linalg.qr(padded, mode="r")
-    triangle *= jnp.sign(jnp.diag(triangle))[:, None]
-    inverse = solve_triangular(triangle, jnp.eye(len(triangle), dtype=triangle.dtype))
-    return inverse * independent * independent[:, None], independent
+    fit = trimmed_fit(jnp.where(finite, table, 0), dropped)
+    mu, factor, radius = (jnp.where(finite, part, jnp.nan) for part in fit[:3])
+    return Fit(mu, factor, radius, fit.kept)

@@ -32,7 +32,7 @@ def synthetic_errors(
             ``"skewed"`` (gamma of shape 2, the long tail towards shortfall); ``"autoregressive"``
             (Gaussian, lag-1 autocorrelation 0.9); or ``"paper"``. The last has two sites and is
             fitted so that :func:`estimate`, on some thousands of rows, finds ``std`` and the
-            radius of 11.2 that the paper's Table I implies. It is a stratified sample of a
+            radius near 11 that the paper's Table I implies. It is a stratified sample of a
             Student's t, which is not log-concave, in random order.
         seed: the same seed gives the same errors.
         std: the standard deviation of the total over sites. The default is the paper's.
