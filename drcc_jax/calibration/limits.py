@@ -9,6 +9,7 @@ import numpy as np
 from drcc_jax.exceptions import InputError
 from drcc_jax.opf.solution import Solution
 from drcc_jax.opf.system import System
+from drcc_jax.uncertainty.inputs import error_table
 
 TOLERANCE_MW = 1e-5
 _ROUNDING_ULPS = 4
@@ -86,29 +87,14 @@ def is_traced(*trees: Any) -> bool:
 
 
 def error_rows(system: System, errors: Any) -> Any:
-    """``errors`` as rows by sites, checked as far as its values are known."""
-    sites = len(system.buses)
-    if not isinstance(errors, jax.core.Tracer):
-        try:
-            errors = np.asarray(errors)
-            if errors.dtype.kind != "f":
-                errors = errors.astype(float, casting="unsafe" if errors.dtype == "O" else "safe")
-        except (TypeError, ValueError):
-            raise InputError("errors must be a table of real numbers, rows by sites.") from None
-    if errors.ndim == 1 and sites == 1:
-        errors = errors[:, None]
-    if errors.ndim != 2 or errors.shape[1] != sites or len(errors) == 0:
+    """``errors`` as rows by the system's sites, checked as far as its values are known."""
+    rows = error_table(errors)
+    if rows.shape[1] != len(system.buses) or len(rows) == 0:
         raise InputError(
-            f"errors has shape {errors.shape}; it needs at least one row, and a column for each "
-            f"of the system's {sites} sites."
+            f"errors has shape {np.shape(errors)}; it needs at least one row, and a column for "
+            f"each of the system's {len(system.buses)} sites."
         )
-    if isinstance(errors, np.ndarray) and not np.isfinite(errors).all():
-        row, site = np.argwhere(~np.isfinite(errors))[0]
-        raise InputError(
-            f"errors[{row}, {site}] ({system.site_names[site]}) is {errors[row, site]}. Drop or "
-            "fill the rows that have missing values."
-        )
-    return errors
+    return rows
 
 
 def check_solution(system: System, solution: Solution) -> None:

@@ -1,0 +1,99 @@
+"""The state of a gradient run on disk, so that an interrupted run can go on."""
+
+import hashlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from drcc_jax.calibration.documents import FilePath, digest, plain, read_document, write_document
+from drcc_jax.calibration.options import Options
+from drcc_jax.calibration.search import ScaleSearch, Trial
+from drcc_jax.calibration.step import History, Parameters, State
+from drcc_jax.calibration.system_record import system_record
+from drcc_jax.exceptions import InputError
+
+_KIND = "drcc-jax checkpoint"
+_VERSION = 1
+
+
+class Snapshot(NamedTuple):
+    """``best`` and ``best_scale`` give the best dispatch so far; a negative scale, the start."""
+
+    state: State
+    history: History
+    best: Parameters
+    best_scale: float
+
+
+class Checkpoint:
+    """A file that belongs to one run: the same data, system, layer, settings and optimiser."""
+
+    def __init__(
+        self, path: FilePath, search: ScaleSearch, options: Options, baseline: Trial, aim: float
+    ) -> None:
+        self._path = Path(path)
+        layer = search.layer
+        settings = {**vars(options), "formulation": options.formulation.name, "optimizer": None}
+        parts = {
+            "errors": [hashlib.sha256(search.rows.tobytes()).hexdigest(), search.rows.shape, aim],
+            "system": [system_record(layer.system), search.inputs],
+            # A user's CVXPY terms show only in what they do to the cost.
+            "layer": [layer.backend, layer.options, layer.is_extended and f"{baseline.cost:.6g}"],
+            "settings": [settings, search.bounds, str(baseline.solution.cost.dtype)],
+            "optimizer": _behaviour(options.optimizer, options.steps),
+        }
+        self._run = {name: digest(plain(part)) for name, part in parts.items()}
+
+    def read(self, fresh: Snapshot) -> Snapshot:
+        """The stored snapshot, or ``fresh`` if there is no file yet."""
+        if not self._path.exists():
+            return fresh
+        stored = read_document(self._path, _KIND, _VERSION)
+        if differences := [
+            name for name in self._run if stored["run"].get(name) != self._run[name]
+        ]:
+            raise InputError(
+                f"The checkpoint {self._path} is from another run, which differs in: "
+                f"{', '.join(differences)}. Delete it or name another file."
+            )
+        leaves, structure = jax.tree.flatten(fresh)
+        if len(leaves) != len(stored["leaves"]):
+            raise InputError(f"The checkpoint {self._path} is from another version of optax.")
+        return structure.unflatten(map(_restored, leaves, stored["leaves"]))
+
+    def write(self, snapshot: Snapshot) -> None:
+        leaves = [jax.random.key_data(x) if _is_key(x) else x for x in jax.tree.leaves(snapshot)]
+        write_document(self._path, _KIND, _VERSION, {"run": self._run, "leaves": leaves}, {})
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _restored(like: Any, stored: Any) -> Any:
+    if _is_key(like):
+        return jax.random.wrap_key_data(np.array(stored, np.uint32), impl=jax.random.key_impl(like))
+    array = np.array(stored, np.asarray(like).dtype)
+    return jnp.asarray(array) if isinstance(like, jax.Array) else array
+
+
+def _behaviour(optimizer: Any, steps: int) -> list[str]:
+    """An optimiser is a pair of closures, so it is told apart by its path on a toy problem."""
+    update = optax.with_extra_args_support(optimizer).update
+
+    def step(carry: Any, count: Any) -> Any:
+        def loss(point: jax.Array) -> jax.Array:
+            return jnp.array([1e-3, 0.3, 5.0]) @ jnp.sqrt(1 + (point - jnp.cos(count)) ** 2)
+
+        point, state = carry
+        value, gradient = jax.value_and_grad(loss)(point)
+        change, state = update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
+        return (point + change, state), jnp.abs(change)
+
+    start = jnp.zeros(3)
+    _, changes = jax.lax.scan(step, (start, optimizer.init(start)), jnp.arange(float(steps)))
+    return [f"{total:.4g}" for total in np.asarray(changes).sum(axis=0)]

@@ -1,0 +1,177 @@
+"""The gradient run: compiled stretches of steps, each followed by an exact count."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.calibration.checkpoint import Checkpoint, Snapshot
+from drcc_jax.calibration.options import Options
+from drcc_jax.calibration.search import SMALLEST_SCALE, ScaleSearch, Trial
+from drcc_jax.calibration.step import (
+    Batch,
+    History,
+    Parameters,
+    Setting,
+    State,
+    compiled_steps,
+    design_of,
+)
+
+_STRETCH = 25
+_FIRST_WIDTH = 0.2
+_LAST_WIDTH_AT_ONE_ROW = 0.5
+_LAST_PACE = 0.02
+
+
+class Progress(NamedTuple):
+    """What the ``progress`` callback of :func:`calibrate` is told.
+
+    Attributes:
+        stage: ``"bisection"``, ``"descent"`` or ``"certificate"``.
+        step, steps: gradient steps taken, and planned.
+        cost, reliability: of the best dispatch so far, on the tuning rows. NaN at the start.
+    """
+
+    stage: str
+    step: int
+    steps: int
+    cost: float
+    reliability: float
+
+
+class Descent:
+    """Improves on the bisection's dispatch, and never returns a worse one.
+
+    Args:
+        aim: the share of the tuning rows at which designs are fitted and compared. It lies above
+            the target where the certificate will need that.
+        effective_rows: what the tuning rows are worth, which sets how sharp the surrogate gets.
+    """
+
+    def __init__(
+        self,
+        search: ScaleSearch,
+        options: Options,
+        baseline: Trial,
+        aim: float,
+        effective_rows: float,
+    ) -> None:
+        self._search, self._options, self._baseline = search, options, baseline
+        self._needed, self._aimed = search.needed(options.target), search.needed(aim)
+        self._last_width = min(_LAST_WIDTH_AT_ONE_ROW * effective_rows ** (-1 / 3), _FIRST_WIDTH)
+        self._start = baseline
+        if self._aimed > self._needed:
+            self._start = search.bisection(baseline.design, self._aimed)
+        self._setting = self._make_setting(aim)
+
+    def run(
+        self, first_scale: float, checkpoint: Checkpoint | None, report: Callable[..., None]
+    ) -> tuple[Trial, History]:
+        """The best design, at the least scale that meets the target, and the record of the run."""
+        options = self._options
+        snapshot = self._first_snapshot(first_scale)
+        if checkpoint is not None:
+            snapshot = checkpoint.read(snapshot)
+        best = self._start
+        if snapshot.best_scale >= 0:
+            best = self._trial_of(snapshot.best, float(snapshot.best_scale))
+        for done in range(len(snapshot.history.ok), options.steps, _STRETCH):
+            count = min(_STRETCH, options.steps - done)
+            snapshot = self._advance(snapshot, done, count)
+            if options.tunes_many or done + count == options.steps:
+                better = self._improvement(snapshot.state.anchor, best)
+                if better is not None:
+                    best = better
+                    snapshot = snapshot._replace(best=snapshot.state.anchor, best_scale=best.scale)
+            if checkpoint is not None:
+                checkpoint.write(snapshot)
+            report("descent", done + count, best)
+        finished = self._at_target(best) if best is not self._start else None
+        return finished or self._baseline, snapshot.history
+
+    def _first_snapshot(self, first_scale: float) -> Snapshot:
+        origin = parameters = Parameters.zeros(self._search.layer.system)
+        if not self._options.tunes_many:
+            offset = math.log(max(first_scale, SMALLEST_SCALE) / float(self._setting.scale))
+            parameters = origin._replace(scale=origin.scale + offset)
+        state = State(parameters, origin, jnp.ones(()), self._options.optimizer.init(parameters))
+        history = History(*[np.zeros(0)] * 5, ok=np.zeros(0, bool))
+        # A weakly typed leaf would change its type in the first step and compile the loop again.
+        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
+        return Snapshot(state, history, origin, -1.0)
+
+    def _advance(self, snapshot: Snapshot, done: int, count: int) -> Snapshot:
+        """Each stretch starts warm from the same solution, so a resumed run is the same run."""
+        steps = compiled_steps(self._search.layer, self._options.optimizer)
+        state, record = steps(
+            self._setting, snapshot.state, self._start.solution, self._batches(done)
+        )
+        history = History(
+            *(
+                np.concatenate([old, np.asarray(new)[:count]])
+                for old, new in zip(snapshot.history, record, strict=True)
+            )
+        )
+        return snapshot._replace(state=state, history=history)
+
+    def _batches(self, done: int) -> Batch:
+        """Batches always have the same shape, so that no amount of data compiles again."""
+        rows, size = self._search.rows, self._options.batch_size
+        random = np.random.default_rng([self._options.seed, done])
+        used = min(size, len(rows))
+        chosen = [np.resize(random.choice(len(rows), used, False), size) for _ in range(_STRETCH)]
+        elapsed = (done + np.arange(_STRETCH)) / self._options.steps
+        pace = _LAST_PACE + (1 - _LAST_PACE) * (1 + np.cos(np.pi * elapsed)) / 2
+        return Batch(
+            rows=rows[np.array(chosen)],
+            weights=np.tile((np.arange(size) < used) / used, (_STRETCH, 1)),
+            width=_FIRST_WIDTH * (self._last_width / _FIRST_WIDTH) ** np.minimum(1.5 * elapsed, 1),
+            pace=np.where(elapsed < 1, pace, 0.0),
+        )
+
+    def _make_setting(self, aim: float) -> Setting:
+        search, start, tune = self._search, self._start, self._options.tune
+        scale = max(start.scale, SMALLEST_SCALE)
+        slope = 10 * (start.cost - float(search.solve(start.design, 0.9 * scale).cost))
+        least_slope = 1e-6 * max(abs(start.cost), 1.0)
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(search.rows.T)))
+        shape, allocation = float("shape" in tune), float("allocation" in tune)
+        return Setting(
+            mu=start.design.mu,
+            sigma_sqrt=start.design.sigma_sqrt,
+            scale=scale,
+            log_bounds=np.log(np.maximum(search.bounds, SMALLEST_SCALE) / scale),
+            free=Parameters(1.0, shape, shape, allocation, allocation),
+            spread=axes * np.sqrt(np.maximum(variances, 0)),
+            share=aim,
+            cost=start.cost,
+            cost_slope=slope if slope > least_slope else least_slope,
+            inputs=search.inputs,
+        )
+
+    def _trial_of(self, parameters: Parameters, scale: float | None = None) -> Trial:
+        """The design's dispatch at ``scale``, or else at the least scale that meets the aim."""
+        design, own_scale = design_of(self._search.layer.system, self._setting, parameters)
+        design = jax.tree.map(lambda part: np.asarray(part, float), design)
+        if not self._options.tunes_many:
+            design = self._start.design
+        elif "allocation" not in self._options.tune:
+            design = design._replace(weights=None)
+        if scale is None:
+            return self._search.near(design, float(own_scale), self._aimed)
+        return self._search.trial(design, scale)
+
+    def _improvement(self, parameters: Parameters, best: Trial) -> Trial | None:
+        candidate = self._trial_of(parameters)
+        better = candidate.merit(self._aimed) > best.merit(self._aimed)
+        return candidate if better and self._at_target(candidate) else None
+
+    def _at_target(self, trial: Trial) -> Trial | None:
+        """The design at the target itself, if it beats the bisection there."""
+        finished = self._search.finished(trial, self._needed)
+        beats = finished.merit(self._needed) > self._baseline.merit(self._needed)
+        return finished if beats else None

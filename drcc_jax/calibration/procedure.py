@@ -1,0 +1,203 @@
+"""``calibrate``: split the rows, bisect, descend, then certify."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import optax
+
+from drcc_jax.calibration.certificate import (
+    Certificate,
+    Examiner,
+    rows_to_certify,
+    share_to_certify,
+)
+from drcc_jax.calibration.checkpoint import Checkpoint
+from drcc_jax.calibration.counting import reliability
+from drcc_jax.calibration.dependence import inflation
+from drcc_jax.calibration.descent import Descent, Progress
+from drcc_jax.calibration.documents import FilePath
+from drcc_jax.calibration.limits import error_rows, is_traced
+from drcc_jax.calibration.options import Options, Scaling
+from drcc_jax.calibration.result import Calibration, Score
+from drcc_jax.calibration.search import Design, ScaleSearch, Trial
+from drcc_jax.calibration.split import Split, column_names, repeat_notes, split_rows
+from drcc_jax.calibration.storage import as_arrays
+from drcc_jax.exceptions import InputError
+from drcc_jax.opf.inputs import Inputs
+from drcc_jax.opf.system import System
+from drcc_jax.uncertainty import Formulation, estimate
+
+
+def calibrate(
+    layer: Any,
+    errors: Any,
+    target: float = 0.95,
+    tune: str | Iterable[str] = "radius",
+    *,
+    confidence: float = 0.95,
+    holdout: float = 0.5,
+    certify: bool = True,
+    independent: bool | None = None,
+    formulation: str | Formulation | None = None,
+    eps: float = 0.05,
+    trim: float = 0.001,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int | None = None,
+    batch_size: int = 1024,
+    seed: int = 0,
+    progress: Callable[[Progress], Any] | None = None,
+    checkpoint: FilePath | None = None,
+    **inputs: Any,
+) -> Calibration:
+    """Find the cheapest dispatch whose joint reliability is at least ``target``, and certify it.
+
+    The earlier rows tune the dispatch: by bisection, then with optax through the layer. The later
+    rows raise its margins just enough to certify the target. Check ``result.reached`` and
+    ``result.certificate.certified``, or print the result: a miss raises no error.
+
+    Args:
+        layer: a :class:`DRCCLayer`. Use the same one again, and nothing is compiled again.
+        errors: rows by sites, MW, in time order unless they carry their times.
+        tune: ``"radius"``, ``"eps"``, ``"shape"`` (μ, Σ^½ and r), ``"allocation"`` (a multiplier
+            for each constraint), or several, as a list or as ``"shape+allocation"``.
+        confidence: of the certificate.
+        holdout: the share of the rows, at the end, that is kept for the certificate.
+        certify: False returns the tuned dispatch as it is, with whatever bound it earns.
+        independent: whether to take the rows as independent. None tests them.
+        formulation, eps, trim: the starting point, with :func:`estimate` on the tuning rows. The
+            formulation is ``"ca"``, or ``"gaussian"`` if ε is tuned and the radius is not.
+        optimizer: any optax optimiser; Adam by default. Its updates are scaled by a cosine decay.
+        steps: gradient steps: 150, or 400 for a shape or an allocation. 0 leaves the bisection.
+        batch_size, seed: of the minibatches.
+        progress: called with a :class:`Progress` at each stage and every 25 steps.
+        checkpoint: a file that keeps the state of the run. The same call resumes from it.
+        **inputs: passed on to the layer: ``load``, ``forecast``, ``line_limits`` and so on.
+
+    Raises:
+        SolveError: if there is no dispatch even without a margin.
+    """
+    options = Options(
+        target, tune, confidence, holdout, certify, independent, formulation, eps, trim,
+        optimizer, steps, batch_size, seed,
+    )  # fmt: skip
+    table, inputs = _checked(layer, errors, inputs)
+    split, worth = split_rows(errors, table, options.holdout, 1 - options.target, independent)
+    tuning = table[split.tuning]
+    stats = estimate(tuning, options.trim)
+    scaling = Scaling(options, stats)
+    search = ScaleSearch(layer, inputs, tuning, scaling.bounds)
+
+    def report(stage: str, step: int, best: Trial | None) -> None:
+        if progress is not None:
+            cost, share = (best.cost, best.held / len(tuning)) if best else (math.nan, math.nan)
+            progress(Progress(stage, step, options.steps, cost, share))
+
+    report("bisection", 0, None)
+    design = Design(np.asarray(stats.mu, float), np.asarray(stats.sigma_sqrt, float))
+    baseline = search.bisection(design, search.needed(options.target))
+    report("descent", 0, baseline)
+    aim = _aim(options, len(split.held_out) / worth)
+    store = None if checkpoint is None else Checkpoint(checkpoint, search, options, baseline, aim)
+    descent = Descent(search, options, baseline, aim, len(tuning) / worth)
+    tuned, history = descent.run(scaling.first_scale, store, report)
+    report("certificate", options.steps, tuned)
+    final, certificate = _certified(search, options, tuned, table, split, worth)
+
+    def score(trial: Trial) -> Score:
+        held_out = reliability(layer.system, trial.solution, table[split.held_out]).joint
+        return Score(trial.scale, trial.cost, trial.held / len(tuning), float(held_out))
+
+    final_stats, multiplier, final_eps = scaling.arguments(final)
+    return Calibration(
+        system=layer.system,
+        solution=final.solution,
+        certificate=certificate,
+        stats=final_stats,
+        multiplier=multiplier,
+        eps=final_eps,
+        formulation=options.formulation.name,
+        tune=options.tune,
+        final=score(final),
+        tuned=score(tuned),
+        bisection=score(baseline),
+        base_cost=float(search.solve(design._replace(mu=0 * design.mu), 0.0).cost),
+        history=history,
+        split=split,
+        inputs=inputs,
+        backend=layer.backend,
+        layer_options=dict(layer.options),
+        columns=column_names(errors),
+        notes=tuple(scaling.note(final)),
+    )
+
+
+def _checked(layer: Any, errors: Any, inputs: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
+    if not callable(layer) or not isinstance(getattr(layer, "system", None), System):
+        raise InputError(f"layer is a {type(layer).__name__}; pass DRCCLayer(system).")
+    if is_traced(errors, inputs):
+        raise InputError("calibrate cannot run under jit, vmap or grad. It jits its own loop.")
+    allowed = Inputs._fields[4:]
+    for name in sorted(set(inputs) - set(allowed)):
+        raise InputError(
+            f"calibrate has no keyword {name!r}. It passes these to the layer: {', '.join(allowed)}."
+        )
+    try:
+        arrays = as_arrays({name: value for name, value in inputs.items() if value is not None})
+    except (TypeError, ValueError):
+        raise InputError(f"{' and '.join(inputs)} must hold plain numbers.") from None
+    return error_rows(layer.system, errors).astype(float, copy=False), arrays
+
+
+def _aim(options: Options, effective_rows: float) -> float:
+    """The reliability to fit for: what the certificate will ask, short of the extreme tail."""
+    asked = share_to_certify(effective_rows, options.target, options.confidence)
+    if asked is None or not (options.certify and options.tunes_many):
+        return options.target
+    return float(np.clip(asked, options.target, 1 - (1 - options.target) / 3))
+
+
+def _certified(
+    search: ScaleSearch,
+    options: Options,
+    tuned: Trial,
+    table: np.ndarray,
+    split: Split,
+    worth: float,
+) -> tuple[Trial, Certificate]:
+    """The dispatch to return and its certificate.
+
+    Whether to climb the ladder at all is settled on the tuning rows: a choice that looked at the
+    held-out ones first would spend confidence.
+    """
+    system, rows = search.layer.system, table[split.held_out]
+    on_tuning = reliability(system, tuned.solution, search.rows).held
+    known = max(worth, inflation(on_tuning)) if worth > 1 else None
+    examiner = Examiner(rows, options.target, options.confidence, options.independent, known)
+    on_held_out = reliability(system, tuned.solution, rows).held
+    examiner.notes += repeat_notes(split.repeated)
+    examiner.note_drift(on_tuning, on_held_out)
+    if not options.certify or tuned.held < search.needed(options.target):
+        return tuned, examiner.examine(on_held_out)
+
+    fewest = rows_to_certify(1.0, options.target, options.confidence, known or 1.0)
+    if fewest is not None and len(rows) < fewest:
+        examiner.notes.append(
+            "Too few rows are held out for any dispatch to be certified, so the margins were not "
+            f"raised. Give at least {math.ceil(fewest / options.holdout):,} rows in all, and "
+            "several times as many for a dispatch that is not overcautious."
+        )
+        return tuned, dataclasses.replace(examiner.examine(on_held_out), rows_needed=fewest)
+
+    ladder = search.ladder(tuned)
+    rung, certificate = examiner.descend(
+        len(ladder), lambda rung: reliability(system, ladder[rung].solution, rows).held
+    )
+    if not certificate.certified:
+        note = (
+            "This is the most cautious dispatch that was tried; certify=False gives the tuned one."
+        )
+        certificate = dataclasses.replace(certificate, notes=(*certificate.notes, note))
+    return ladder[rung], certificate

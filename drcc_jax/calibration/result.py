@@ -1,0 +1,147 @@
+"""What a calibration returns, and its check against new data."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from drcc_jax.calibration.certificate import Certificate, Examiner, percent
+from drcc_jax.calibration.counting import Reliability, reliability
+from drcc_jax.calibration.dependence import is_dependent, tail_inflation
+from drcc_jax.calibration.documents import FilePath
+from drcc_jax.calibration.limits import error_rows
+from drcc_jax.calibration.options import check_independent
+from drcc_jax.calibration.split import Split, column_names, distinct_rows, repeat_notes
+from drcc_jax.calibration.step import History
+from drcc_jax.exceptions import InputError
+from drcc_jax.opf.solution import Solution
+from drcc_jax.opf.system import System
+from drcc_jax.uncertainty import Ellipsoid
+
+
+class Score(NamedTuple):
+    """A dispatch in four numbers. ``scale`` is multiplier times radius."""
+
+    scale: float
+    cost: float
+    tuning_reliability: float
+    held_out_reliability: float
+
+
+class Evaluation(NamedTuple):
+    """A calibrated dispatch on new rows: the count, and the bound that those rows alone give."""
+
+    reliability: Reliability
+    certificate: Certificate
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The result of :func:`calibrate`. Print it for a summary.
+
+    ``layer(*result.stats, result.multiplier, **result.inputs)`` gives ``solution`` again, and is
+    the call to differentiate.
+
+    Attributes:
+        solution: the dispatch to use, to which the certificate applies.
+        stats, multiplier: the layer's arguments. With ``"allocation"`` the multiplier is a
+            ``PerConstraint``, unless no allocation beat the bisection.
+        eps: the ε of ``formulation`` that gives the multiplier; None with ``"allocation"``.
+        final: the score of ``solution``.
+        tuned: the score of the tuned design at the least scale that meets the target on the
+            tuning rows, before the certificate raised the scale.
+        bisection: the same for the estimated statistics, which ``tuned`` is never worse than.
+        base_cost: the cost with no uncertainty, or NaN if that problem has no solution.
+        inputs: the keywords that were passed on to the layer.
+        backend, layer_options: how the layer was built.
+        columns: the names of the error columns, if they had any.
+        notes: warnings about the tuning.
+    """
+
+    system: System
+    solution: Solution
+    certificate: Certificate
+    stats: Ellipsoid
+    multiplier: Any
+    eps: float | None
+    formulation: str
+    tune: tuple[str, ...]
+    final: Score
+    tuned: Score
+    bisection: Score
+    base_cost: float
+    history: History
+    split: Split
+    inputs: dict[str, Any]
+    backend: str
+    layer_options: dict[str, Any]
+    columns: tuple[str, ...] | None
+    notes: tuple[str, ...]
+
+    @property
+    def target(self) -> float:
+        return self.certificate.target
+
+    @property
+    def reached(self) -> bool:
+        """Whether the tuning rows meet the target. If not, this is the most reliable dispatch."""
+        return self.tuned.tuning_reliability >= self.target
+
+    @property
+    def premium(self) -> float:
+        """The cost, less the cost with no uncertainty."""
+        return self.final.cost - self.base_cost
+
+    def evaluate(self, errors: Any, *, independent: bool | None = None) -> Evaluation:
+        """Check the dispatch against ``errors``, which the calibration must not have seen.
+
+        Columns that carry the names of the calibration's are matched by name, others by position.
+        """
+        check_independent(independent)
+        table = error_rows(self.system, errors)[:, self._column_order(errors)]
+        order, repeated = distinct_rows(errors, table)
+        rows = table[order]
+        known = tail_inflation(rows, 1 - self.target) if is_dependent(rows) else None
+        examiner = Examiner(rows, self.target, self.certificate.confidence, independent, known)
+        examiner.notes += repeat_notes(repeated)
+        counted = reliability(self.system, self.solution, table)
+        return Evaluation(counted, examiner.examine(counted.held[order]))
+
+    def save(self, path: FilePath, extra: Mapping[str, Any] | None = None) -> None:
+        """Write JSON for :func:`load_calibration`, atomically, with ``extra`` as further keys."""
+        from drcc_jax.calibration.storage import save_calibration
+
+        save_calibration(self, path, extra or {})
+
+    def __str__(self) -> str:
+        share = f"{self.final.tuning_reliability:.2%} of {len(self.split.tuning):,} tuning rows"
+        outcome = f"It holds in {share}."
+        if not self.reached:
+            outcome = (
+                f"The target of {percent(self.target)} cannot be reached: the most reliable "
+                f"dispatch that was found holds in {share}."
+            )
+        premium = "" if np.isnan(self.premium) else f", {self.premium:,.2f} of it for uncertainty"
+        cost = f"The dispatch costs {self.final.cost:,.2f}{premium}."
+        return " ".join([cost, outcome, *self.notes, str(self.certificate)])
+
+    def __repr__(self) -> str:
+        return (
+            f"Calibration(tune={self.tune}, cost={self.final.cost:.2f}, reached={self.reached}, "
+            f"certified={self.certificate.certified}, "
+            f"lower_bound={self.certificate.lower_bound:.4f})"
+        )
+
+    def _column_order(self, errors: Any) -> Any:
+        given, own = column_names(errors), self.columns
+        if given is None or own is None or given == own or not set(given) & set(own):
+            return slice(None)
+        if sorted(given) == sorted(set(own)):
+            return [given.index(name) for name in own]
+        if any(name in own and name != place for name, place in zip(given, own, strict=True)):
+            raise InputError(
+                f"The calibration's columns are {list(own)}, but errors has {list(given)}, with "
+                "some of those names in other places. Rename or reorder the columns."
+            )
+        return slice(None)

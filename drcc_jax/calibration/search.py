@@ -1,0 +1,157 @@
+"""The search over one scale, on the exact count: the baseline, the finish and the ladder."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from drcc_jax.calibration.counting import reliability
+from drcc_jax.exceptions import SolveError
+from drcc_jax.opf.solution import PerConstraint, Solution, Status
+
+SMALLEST_SCALE = 0.05
+LARGEST_SCALE = 1e4
+_PRECISION = 1e-5
+_SCAN_RATIO = 1.25
+_LADDER_REACH = 3.0
+
+
+class Design(NamedTuple):
+    """A family of dispatches: at scale κ each constraint has the multiplier κ times its weight."""
+
+    mu: Any
+    sigma_sqrt: Any
+    weights: PerConstraint | None = None
+
+    def multiplier(self, scale: Any) -> Any:
+        if self.weights is None:
+            return scale
+        return PerConstraint(*(scale * weight for weight in self.weights))
+
+
+class Trial(NamedTuple):
+    """A dispatch and the number of tuning rows that it holds, which is −1 if the solve failed."""
+
+    design: Design
+    scale: float
+    solution: Solution
+    cost: float
+    held: int
+
+    @property
+    def ok(self) -> bool:
+        return self.held >= 0
+
+    def merit(self, needed: int) -> tuple[int, float]:
+        """Higher is better: reliable enough first, then cheap."""
+        return min(self.held, needed), -self.cost if self.ok else -math.inf
+
+
+class ScaleSearch:
+    """Cost rises with the scale and feasibility ends at some scale; reliability mostly rises.
+
+    Every solve here is cold. Where the optimum is not unique a warm start could choose another
+    one, and a plain call of the layer would then not give back the dispatch that was counted.
+    """
+
+    def __init__(
+        self, layer: Any, inputs: dict[str, Any], rows: np.ndarray, bounds: tuple[float, float]
+    ) -> None:
+        self.layer, self.inputs, self.rows, self.bounds = layer, inputs, rows, bounds
+
+    def needed(self, share: float) -> int:
+        """The fewest rows that make up ``share`` of the tuning rows."""
+        count = math.floor(share * len(self.rows))
+        return count if count / len(self.rows) >= share else count + 1
+
+    def solve(self, design: Design, scale: float) -> Solution:
+        multiplier = design.multiplier(np.float64(scale))
+        return self.layer(
+            design.mu, design.sigma_sqrt, np.float64(1), multiplier, throw=False, **self.inputs
+        )
+
+    def trial(self, design: Design, scale: float) -> Trial:
+        scale = float(np.clip(scale, *self.bounds))
+        solution = self.solve(design, scale)
+        if not solution.ok:
+            return Trial(design, scale, solution, math.nan, -1)
+        held = reliability(self.layer.system, solution, self.rows).held
+        return Trial(design, scale, solution, float(solution.cost), int(held.sum()))
+
+    def bisection(self, design: Design, needed: int) -> Trial:
+        """The cheapest scale that holds ``needed`` rows or, if none does, the most reliable one.
+
+        It scans upwards before it bisects, so a dip in reliability cannot hide a cheaper scale.
+        """
+        trials = [self.trial(design, self.bounds[0])]
+        while trials[-1].held < needed and not self._is_last(trials[-1]):
+            trials.append(self.trial(design, max(_SCAN_RATIO * trials[-1].scale, 0.25)))
+        if not any(trial.ok for trial in trials):
+            raise SolveError(
+                "There is no dispatch to calibrate, even with the smallest margin that the "
+                f"formulation allows ({self.bounds[0]:.3g} standard deviations) around the mean "
+                f"error. {trials[0].solution.message}"
+            )
+        best = self._settle(trials, needed, _PRECISION)
+        if best.held < needed and best.solution.ok:
+            self._refuse_unproved_edge(trials, best)
+        lowest = 0.97 if best.held >= needed else 0.75
+        trials += [self.trial(design, best.scale * x) for x in np.linspace(lowest, 1, 12)[:-1]]
+        return self._settle(trials, needed, _PRECISION)
+
+    def near(self, design: Design, scale: float, needed: int, precision: float = 1e-3) -> Trial:
+        """As :meth:`bisection`, but only around ``scale``. The answer may be a failed solve."""
+        trials = [self.trial(design, scale)]
+        too_high = _ends_search(trials[0], needed)
+        for step in 0.02 * 2.0 ** np.arange(8):
+            trials.append(self.trial(design, scale * np.exp(-step if too_high else step)))
+            if _ends_search(trials[-1], needed) != too_high:
+                break
+        return self._settle(trials, needed, precision)
+
+    def finished(self, trial: Trial, needed: int) -> Trial:
+        return self.near(trial.design, trial.scale, needed, _PRECISION)
+
+    def ladder(self, tuned: Trial) -> list[Trial]:
+        """Dispatches from three times the tuned scale, or the edge of feasibility, down to it.
+
+        Rungs are 0.3% apart near the foot, where the choice usually falls. A rung that is less
+        reliable than a cheaper one is left out, as it could only stop the descent early.
+        """
+        rungs, height = [tuned], 0.0
+        last = tuned
+        foot = tuned.scale if tuned.scale > SMALLEST_SCALE else 1 / _LADDER_REACH
+        while height < math.log(_LADDER_REACH) and not self._is_last(last):
+            height += 0.003 + 0.03 * height
+            last = self.trial(tuned.design, tuned.scale + foot * math.expm1(height))
+            if last.held >= rungs[-1].held:
+                rungs.append(last)
+        return rungs[::-1]
+
+    def _is_last(self, trial: Trial) -> bool:
+        beyond = int(trial.solution.status) in (Status.INFEASIBLE, Status.OVER_CAPACITY)
+        return beyond or trial.scale >= self.bounds[1]
+
+    def _settle(self, trials: list[Trial], needed: int, precision: float) -> Trial:
+        """Bisect below the lowest scale that is enough or infeasible; return the best of all."""
+        passing = [trial for trial in trials if trial.held >= needed]
+        top = max((trial.scale for trial in trials if trial.ok), default=-1.0)
+        ends = passing or [trial for trial in trials if trial.scale > top]
+        high = min((trial.scale for trial in ends), default=0.0)
+        low = max((trial.scale for trial in trials if trial.scale < high), default=high)
+        while high - low > precision * max(high, SMALLEST_SCALE):
+            trials.append(self.trial(trials[0].design, (low + high) / 2))
+            middle = trials[-1].scale
+            low, high = (low, middle) if _ends_search(trials[-1], needed) else (middle, high)
+        return max(trials, key=lambda trial: (min(trial.held, needed), -trial.scale))
+
+    @staticmethod
+    def _refuse_unproved_edge(trials: list[Trial], best: Trial) -> None:
+        """A full working set says nothing about what is reachable."""
+        for trial in trials:
+            if trial.scale > best.scale and int(trial.solution.status) == Status.OVER_CAPACITY:
+                raise SolveError(trial.solution.message)
+
+
+def _ends_search(trial: Trial, needed: int) -> bool:
+    return trial.held >= needed or not trial.ok

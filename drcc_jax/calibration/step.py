@@ -1,0 +1,200 @@
+"""One optax step through the layer, and the compiled run of several."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from drcc_jax.calibration.search import Design
+from drcc_jax.calibration.surrogate import smooth_quantile, smooth_share, worst_excess
+from drcc_jax.opf.solution import PerConstraint, Solution
+from drcc_jax.opf.system import System
+
+_STIFFNESS = 4.0
+_PRICE_RATE = 0.3
+_HIGHEST_PRICE = 100.0
+_PARAMETER_BOUND = 5.0
+_RETREAT = 0.01
+_BINDING_PRICE = 1e-6
+
+
+class Parameters(NamedTuple):
+    """Departures from the starting design, without units, so that one learning rate suits all.
+
+    ``reserve`` is up and down by island. Each generator's limits and reserves share it: all are
+    thresholds on the island's total error, so a margin above the lowest would buy no reliability.
+    """
+
+    scale: Any
+    mean: Any
+    factor: Any
+    reserve: Any
+    flow: Any
+
+    @classmethod
+    def zeros(cls, system: System) -> "Parameters":
+        sites, branches = len(system.buses), len(system.grid.branches.from_bus)
+        shapes = (), (sites,), (sites, sites), (2, len(system.island_sites)), (2, branches)
+        return cls(*(jnp.zeros(shape, float) for shape in shapes))
+
+
+class Setting(NamedTuple):
+    """All that stays fixed during a run. It is traced, so one compilation serves every run.
+
+    Attributes:
+        free: 1 for each parameter that is tuned and 0 for the others.
+        spread: a factor of the covariance of the tuning rows.
+        cost, cost_slope: the cost at the start, and its derivative in the log of the scale.
+    """
+
+    mu: Any
+    sigma_sqrt: Any
+    scale: Any
+    log_bounds: Any
+    free: Parameters
+    spread: Any
+    share: Any
+    cost: Any
+    cost_slope: Any
+    inputs: dict[str, Any]
+
+
+class State(NamedTuple):
+    """``anchor`` is the last feasible point, and ``price`` the multiplier of the constraint."""
+
+    parameters: Parameters
+    anchor: Parameters
+    price: Any
+    optimizer: Any
+
+
+class Batch(NamedTuple):
+    """One step's rows, their weights, the surrogate's width and the factor on the update."""
+
+    rows: Any
+    weights: Any
+    width: Any
+    pace: Any
+
+
+class History(NamedTuple):
+    """One value for each gradient step. Where ``ok`` is False, all but ``scale`` are NaN.
+
+    Attributes:
+        scale: multiplier times radius.
+        reliability, surrogate: the exact and the smooth joint reliability on the minibatch.
+    """
+
+    scale: Any
+    cost: Any
+    reliability: Any
+    surrogate: Any
+    loss: Any
+    ok: Any
+
+
+def design_of(system: System, setting: Setting, parameters: Parameters) -> tuple[Design, Any]:
+    """The design and the scale that ``parameters`` stand for."""
+    tuned = Parameters(*map(jnp.multiply, parameters, setting.free))
+    sites = len(system.buses)
+    # Without the square roots, a step in each of many entries would add up to a leap.
+    change = jnp.diag(jnp.exp(jnp.diag(tuned.factor))) + jnp.tril(tuned.factor, -1) / sites**0.5
+    mu = setting.mu + setting.scale * setting.sigma_sqrt @ tuned.mean / sites**0.5
+    up, down = jnp.exp(tuned.reserve)[:, system.generator_island]
+    weights = PerConstraint(up, down, up, down, *jnp.exp(tuned.flow))
+    return Design(mu, setting.sigma_sqrt @ change, weights), setting.scale * jnp.exp(tuned.scale)
+
+
+@functools.lru_cache(maxsize=8)
+def compiled_steps(layer: Any, optimizer: optax.GradientTransformation) -> Callable[..., Any]:
+    """``(setting, state, warm_start, batches) -> (state, history)``, one step for each batch."""
+    update = optax.with_extra_args_support(optimizer).update
+
+    def step(setting: Setting, carry: tuple[State, Solution], batch: Batch) -> Any:
+        state, warm_start = carry
+        objective = functools.partial(_objective, layer, setting, state.price, batch, warm_start)
+        (loss, (solution, quantile, record)), gradient = jax.value_and_grad(
+            objective, has_aux=True
+        )(state.parameters)
+        updates, optimizer_state = update(
+            gradient,
+            state.optimizer,
+            state.parameters,
+            value=loss,
+            grad=gradient,
+            value_fn=lambda parameters: objective(parameters)[0],
+        )
+        moved = jax.tree.map(lambda x, change: x + batch.pace * change, state.parameters, updates)
+        price = jnp.clip(state.price + _PRICE_RATE * quantile, 0, _HIGHEST_PRICE)
+        advanced = State(moved, state.parameters, price, optimizer_state)
+        usable = solution.ok & jnp.isfinite(sum(jnp.sum(part) for part in moved))
+        state = jax.tree.map(functools.partial(jnp.where, usable), advanced, _retreated(state))
+        return (state._replace(parameters=_bounded(setting, state.parameters)), solution), record
+
+    @jax.jit
+    def run(setting: Setting, state: State, warm_start: Solution, batches: Batch) -> Any:
+        (state, _), history = jax.lax.scan(
+            functools.partial(step, setting), (state, warm_start), batches
+        )
+        return state, history
+
+    return run
+
+
+def _objective(
+    layer: Any,
+    setting: Setting,
+    price: Any,
+    batch: Batch,
+    warm_start: Solution,
+    parameters: Parameters,
+) -> Any:
+    """The augmented Lagrangian of: least cost, subject to a smooth quantile of at most 0."""
+    design, scale = design_of(layer.system, setting, parameters)
+    multiplier = design.multiplier(scale)
+    solution = layer(
+        design.mu,
+        design.sigma_sqrt,
+        1.0,
+        multiplier,
+        throw=False,
+        warm_start=warm_start,
+        **setting.inputs,
+    )
+    ok = solution.ok
+    safe = jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.zeros_like(leaf)), solution)
+    tightening = _slack_line_tightening(safe, scale * setting.free.flow * parameters.flow)
+    excess = worst_excess(layer.system, safe, batch.rows, setting.spread, tightening)
+    quantile = smooth_quantile(excess, batch.weights, batch.width, setting.share)
+    quantile /= jnp.maximum(setting.scale, 1.0)
+    penalty = (jax.nn.relu(price + _STIFFNESS * quantile) ** 2 - price**2) / (2 * _STIFFNESS)
+    loss = (safe.cost - setting.cost) / setting.cost_slope + penalty
+    shares = batch.weights @ (excess <= 0), smooth_share(excess, batch.weights, batch.width)
+    record = History(
+        scale, solution.cost, *(jnp.where(ok, x, jnp.nan) for x in (*shares, loss)), ok
+    )
+    return jnp.where(ok, loss, jnp.inf), (solution, quantile, record)
+
+
+def _slack_line_tightening(solution: Solution, margin: Any) -> jax.Array:
+    """Zero, with the gradient that a slack line's margin would have if the line were binding.
+
+    Such a line may fail in many rows while its multiplier has no effect, and so no true gradient.
+    This raises the multiplier until the line binds and its shadow price can weigh in.
+    """
+    prices = jnp.stack([solution.shadow_prices.flow_max, solution.shadow_prices.flow_min])
+    return jnp.where(prices > _BINDING_PRICE, 0.0, margin - jax.lax.stop_gradient(margin))
+
+
+def _retreated(state: State) -> State:
+    """Halfway back to the last feasible point, and a little lower, so as to slide along an edge."""
+    halfway = jax.tree.map(lambda x, anchor: (x + anchor) / 2, state.parameters, state.anchor)
+    return state._replace(parameters=halfway._replace(scale=halfway.scale - _RETREAT))
+
+
+def _bounded(setting: Setting, parameters: Parameters) -> Parameters:
+    clipped = Parameters(*(jnp.clip(x, -_PARAMETER_BOUND, _PARAMETER_BOUND) for x in parameters))
+    return clipped._replace(scale=jnp.clip(clipped.scale, *setting.log_bounds))

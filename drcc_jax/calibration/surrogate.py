@@ -1,0 +1,88 @@
+"""A smooth stand-in for the count of rows that hold."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.calibration.limits import TOLERANCE_MW, limits_of
+from drcc_jax.opf.solution import Solution
+from drcc_jax.opf.system import System
+
+_FAR = 1e3
+_WATCHED_LINES = 128
+# A limit that the errors move by less than this share of their spread does not respond to them.
+_RESPONSIVE = 1e-4
+
+
+def worst_excess(
+    system: System, solution: Solution, rows: Any, spread: Any, tightening: Any = 0.0
+) -> jax.Array:
+    """For each row, how far it passes its worst limit, in standard deviations of that limit.
+
+    It is at most 0 where the row holds. A limit that does not respond to the errors, such as the
+    Pmax of a generator that balances nothing, is left out: 0 ≤ 0 is no near miss.
+
+    Args:
+        spread: a factor of the covariance of the errors.
+        tightening: extra room, 2 by branches, in standard deviations.
+    """
+    limits = limits_of(system, solution, TOLERANCE_MW)
+    smallest = _RESPONSIVE * jnp.linalg.norm(spread)
+
+    def standardise(room: Any, variance: Any) -> tuple[Any, Any]:
+        counts = (variance > smallest**2) & jnp.isfinite(room)
+        deviation = jnp.sqrt(jnp.where(counts, variance, 1.0))
+        return jnp.where(counts, jnp.where(counts, room, 0.0) / deviation, _FAR), counts / deviation
+
+    # Every generator limit is a threshold on its island's total error, so only the nearest counts.
+    variance = jnp.sum((system.island_sites @ spread) ** 2, axis=1)
+    distance, _ = standardise(
+        limits.generator_room, limits.generator_slope**2 * variance[system.generator_island]
+    )
+    members = np.equal.outer(np.arange(len(variance)), system.generator_island)
+    nearest = jnp.where(members, distance.reshape(2, 2, 1, -1), _FAR).min(axis=(0, 3))
+    totals = rows @ system.island_sites.T * standardise(0.0, variance)[1]
+    excess = [-totals - nearest[0], totals - nearest[1]]
+
+    factors = limits.line_factors
+    if len(factors):
+        distance, _ = standardise(limits.line_room, jnp.sum((factors @ spread) ** 2, axis=1))
+        _, watched = jax.lax.top_k(-distance.min(axis=0), min(_WATCHED_LINES, len(factors)))
+        factors = factors[watched]
+        distance, per_mw = standardise(
+            limits.line_room[:, watched], jnp.sum((factors @ spread) ** 2, axis=1)
+        )
+        distance += jnp.broadcast_to(tightening, limits.line_room.shape)[:, watched]
+        flows = rows @ factors.T
+        excess += [flows * per_mw[0] - distance[0], -flows * per_mw[1] - distance[1]]
+    return jnp.concatenate(excess, axis=1).max(axis=1)
+
+
+def smooth_share(excess: Any, weights: Any, width: Any) -> jax.Array:
+    """The weighted share of rows with ``excess`` below 0, with a logistic step of ``width``."""
+    return weights @ jax.nn.sigmoid(-excess / width)
+
+
+def smooth_quantile(excess: Any, weights: Any, width: Any, share: Any) -> jax.Array:
+    """The q for which the :func:`smooth_share` of ``excess − q`` is ``share``.
+
+    The constraint q ≤ 0 equals one on the smooth share itself. Its gradient, the mean of those of
+    the rows near the quantile, does not vanish however far the dispatch is from the target.
+    """
+    fixed = jax.lax.stop_gradient(excess)
+
+    def halve(_: int, bracket: Any) -> Any:
+        low, high = bracket
+        middle = (low + high) / 2
+        enough = smooth_share(fixed - middle, weights, width) >= share
+        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+    margin = 20 * width
+    _, quantile = jax.lax.fori_loop(0, 32, halve, (fixed.min() - margin, fixed.max() + margin))
+    offset = (fixed - quantile) / width
+    nearness = jax.nn.softmax(
+        jax.nn.log_sigmoid(offset) + jax.nn.log_sigmoid(-offset), where=weights > 0
+    )
+    return quantile + nearness @ (excess - fixed)
