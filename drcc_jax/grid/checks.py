@@ -33,6 +33,34 @@ def refuse(bad: np.ndarray, names: Sequence[object], problem: str) -> None:
         raise InputError(f"{problem}: {listing(names[row] for row in np.flatnonzero(bad))}.")
 
 
+def islands(grid: Grid) -> np.ndarray:
+    """A label for each bus, shared by those that branches in service connect."""
+    branches = grid.branches
+    ends = branches.from_bus[branches.in_service], branches.to_bus[branches.in_service]
+    graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(grid.buses.number),) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def without_dead_ends(grid: Grid) -> Grid:
+    """Switch off whatever touches a bus that is out of service."""
+    live, units, branches, links = (
+        grid.buses.in_service,
+        grid.generators,
+        grid.branches,
+        grid.dc_lines,
+    )
+
+    def connected(table: Branches | DCLines) -> np.ndarray:
+        return table.in_service & live[table.from_bus] & live[table.to_bus]
+
+    return replace(
+        grid,
+        generators=replace(units, in_service=units.in_service & live[units.bus]),
+        branches=replace(branches, in_service=connected(branches)),
+        dc_lines=replace(links, in_service=connected(links)),
+    )
+
+
 def checked(grid: Grid, notes: Notes) -> Grid:
     """Refuse values that no DC model can use, and attach the notes."""
     buses = grid.buses
@@ -78,13 +106,9 @@ def _note_missing_costs(generators: Generators, notes: Notes) -> None:
 
 
 def _note_extra_references(grid: Grid, notes: Notes) -> None:
-    buses, branches = grid.buses, grid.branches
+    buses = grid.buses
     references = np.flatnonzero(buses.is_reference & buses.in_service)
-    if len(references) < 2:
-        return
-    ends = branches.from_bus[branches.in_service], branches.to_bus[branches.in_service]
-    graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(buses.number),) * 2)
-    island = connected_components(graph, directed=False)[1][references]
+    island = islands(grid)[references]
     shared = references[np.bincount(island)[island] > 1]
     if len(shared):
         notes.warn(

@@ -22,6 +22,13 @@ class StatedCost:
     coefficients: Sequence[float] = ()
     points: np.ndarray | None = None
 
+    def scaled(self, factor: float) -> "StatedCost":
+        """The same cost as a function of ``factor`` times the power."""
+        coefficients = [value / factor**degree for degree, value in enumerate(self.coefficients)]
+        if self.points is None:
+            return StatedCost(coefficients)
+        return StatedCost(coefficients, (self.points * [factor, 1])[:: 1 if factor > 0 else -1])
+
 
 def convex_costs(
     stated: Sequence[StatedCost | None], in_service: np.ndarray, names: Sequence[str], notes: Notes

@@ -1,7 +1,8 @@
 """What a reader has to tell the user, short of refusing the grid."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass
@@ -19,12 +20,12 @@ class Notes:
         self.warnings.append(text)
 
 
-def listing(items: Iterable[object], limit: int = 5) -> str:
+def listing(items: Iterable[Any], limit: int = 5, name: Callable[[Any], object] = str) -> str:
     """Name the first few items.
 
     >>> listing(range(8))
     '0, 1, 2, 3, 4 and 3 more'
     """
-    texts = [str(item) for item in items]
-    shown = ", ".join(texts[:limit])
-    return shown if len(texts) <= limit else f"{shown} and {len(texts) - limit} more"
+    items = list(items)
+    shown = ", ".join(str(name(item)) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"

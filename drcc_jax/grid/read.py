@@ -1,36 +1,126 @@
 """Read a grid from whatever holds it."""
 
-import re
+import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from drcc_jax.exceptions import InputError
-from drcc_jax.grid.checks import checked
+from drcc_jax.grid.checks import check_byte_count, checked
 from drcc_jax.grid.model import Grid
 from drcc_jax.grid.notes import Notes
 from drcc_jax.grid.readers.matpower import from_case
+from drcc_jax.grid.readers.matpower_files import read_m, read_mat
+from drcc_jax.grid.readers.pandapower_json import read_json
+from drcc_jax.grid.readers.pandapower_net import from_pandapower
+from drcc_jax.grid.readers.psse import read_raw
+from drcc_jax.grid.readers.pypsa_network import from_pypsa, read_pypsa
+
+_READERS: dict[str, Callable[[Path, Notes], Grid]] = {
+    ".m": read_m,
+    ".mat": read_mat,
+    ".raw": read_raw,
+    ".json": read_json,
+    ".nc": read_pypsa,
+}
+_CAN_RUN_CODE = {".p", ".pkl", ".pickle", ".h5", ".hdf5", ".py"}
 
 
 def read_grid(source: Any) -> Grid:
-    """Read a MATPOWER file or a PYPOWER dict."""
+    """Read and check a network. No code in a file is ever run.
+
+    What changes the problem but is not modelled is either refused by name, or left out with a
+    ``UserWarning``. ``Grid.notes`` repeats those warnings and lists every conversion.
+
+    Args:
+        source: a PYPOWER dict, a pandapower or PyPSA network, or the path of a MATPOWER ``.m`` or
+            ``.mat`` file, a PSS/E ``.raw`` file, a pandapower ``.json`` file, a PyPSA ``.nc`` file
+            or a PyPSA CSV folder. It is not changed.
+
+    Raises:
+        InputError: with the cause, and the line or the element where there is one.
+
+    >>> grid = read_grid({
+    ...     "baseMVA": 100,
+    ...     "bus": [[1, 3, 0, 0, 0], [7, 1, 90, 0, 0]],
+    ...     "gen": [[1, 0, 0, 0, 0, 1, 100, 1, 250, 10]],
+    ...     "branch": [[1, 7, 0, 0.05, 0, 120, 0, 0, 0, 0, 1]],
+    ...     "gencost": [[2, 0, 0, 2, 25, 0]],
+    ... })
+    >>> grid.branches.names, grid.buses.load.tolist()
+    (('line 1-7',), [0.0, 90.0])
+    """
     notes = Notes()
-    if isinstance(source, Mapping):
-        grid = from_case(source, "case", notes)
-    else:
-        text = re.sub(r"%.*", "", Path(source).read_text(errors="replace"))
-        if re.search(r"mpc\.\w+\(", text):
-            raise InputError("The file changes its tables in code, which cannot be read.")
-        case: dict[str, Any] = {
-            key: np.loadtxt(body.replace(";", "\n").splitlines(), ndmin=2)
-            for key, body in re.findall(r"mpc\.(\w+)\s*=\s*\[([^\]]*\d[^\]]*)\]", text)
-        }
-        case["baseMVA"] = float(re.findall(r"mpc\.baseMVA\s*=([^;]*);", text)[0])
-        grid = from_case(case, Path(source).stem, notes)
-    grid = checked(grid, notes)
+    is_path = isinstance(source, str | os.PathLike)
+    with _reported_as_input_error(f"{os.fspath(source)}: " if is_path else ""):
+        grid = _read_path(Path(source), notes) if is_path else _read_object(source, notes)
+        grid = checked(grid, notes)
     for message in notes.warnings:
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(f"{grid.name}: {message}", stacklevel=2)
     return grid
+
+
+@contextmanager
+def _reported_as_input_error(prefix: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from error.__cause__
+    except OSError as error:
+        raise InputError(f"{prefix}It cannot be read: {error.strerror or error}.") from error
+
+
+@contextmanager
+def _converted_by(library: str) -> Iterator[None]:
+    """pandapower and PyPSA meet a malformed table with any kind of exception."""
+    try:
+        yield
+    except (InputError, OSError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The {library} network is incomplete or malformed ({type(error).__name__}: {error})."
+        ) from error
+
+
+def _read_object(source: Any, notes: Notes) -> Grid:
+    # Asking the class, and not isinstance, spares importing either library.
+    libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
+    if "pandapower" in libraries:
+        with _converted_by("pandapower"):
+            return from_pandapower(source, str(source.name or "pandapower network"), notes)
+    if "pypsa" in libraries:
+        with _converted_by("PyPSA"):
+            return from_pypsa(source, str(source.name or "PyPSA network"), notes)
+    if isinstance(source, Mapping):
+        return from_case(source, "case", notes)
+    raise InputError(
+        "A grid comes from a path, a PYPOWER dict, or a pandapower or PyPSA network, "
+        f"not from a {type(source).__name__}."
+    )
+
+
+def _read_path(path: Path, notes: Notes) -> Grid:
+    path = path.expanduser()
+    if path.is_dir():
+        if not (path / "buses.csv").is_file():
+            raise InputError("This folder has no buses.csv, so it is not a PyPSA network.")
+        with _converted_by("PyPSA"):
+            return read_pypsa(path, notes)
+    if not path.is_file():
+        raise InputError("There is no such file.")
+    suffix = path.suffix.lower()
+    if suffix in _CAN_RUN_CODE:
+        raise InputError(
+            f"Loading a {suffix} file can run code in it. If you trust the file, load it yourself "
+            "and pass the dict or the network."
+        )
+    if suffix not in _READERS:
+        raise InputError(f"The name of a grid file must end in one of {', '.join(_READERS)}.")
+    check_byte_count(path.stat().st_size, "The file")
+    if suffix in (".json", ".nc"):
+        with _converted_by("pandapower" if suffix == ".json" else "PyPSA"):
+            return _READERS[suffix](path, notes)
+    return _READERS[suffix](path, notes)

@@ -1,5 +1,6 @@
 """MATPOWER's case struct, as a mapping of tables, to a grid. PYPOWER's dicts are the same."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,7 +22,7 @@ _REFUSED_FIELDS = {
     "N": "user costs",
     "user_constraints": "user constraints",
 }
-_READ_FIELDS = {"baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost"}
+READ_FIELDS = {"baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost"}
 # Labels, and what a solver adds to a solved case.
 _DESCRIPTIVE_FIELDS = {
     *("version", "name", "areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"),
@@ -51,7 +52,7 @@ def from_case(case: Mapping[str, Any], name: str, notes: Notes) -> Grid:
         base_mva=_base_mva(case),
         buses=buses,
         generators=_generators(case, buses, notes),
-        branches=_branches(_table(case, "branch", BRANCH["BR_STATUS"] + 1), buses, notes),
+        branches=_branches(_branch_table(case, notes), buses, notes),
         dc_lines=_dc_lines(case, buses, notes),
     )
 
@@ -62,10 +63,14 @@ def _is_empty(value: Any) -> bool:
     return value is None or (hasattr(value, "__len__") and len(value) == 0)
 
 
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
 def _report_other_fields(case: Mapping[str, Any], notes: Notes) -> None:
     others = []
     for key, value in case.items():
-        if key in _READ_FIELDS or key in _DESCRIPTIVE_FIELDS or _is_empty(value):
+        if key in READ_FIELDS or key in _DESCRIPTIVE_FIELDS or _is_empty(value):
             continue
         if key in _REFUSED_FIELDS:
             raise InputError(
@@ -104,7 +109,7 @@ def _table(case: Mapping[str, Any], key: str, columns: int) -> np.ndarray:
     value = case.get(key, ())
     if _is_empty(value):
         return np.zeros((0, columns))
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+    if _is_sequence(value):
         check_row_count(len(value), key)
     table = np.atleast_2d(_numbers(value, key))
     if table.ndim != 2 or table.shape[1] < columns:
@@ -116,9 +121,11 @@ def _table(case: Mapping[str, Any], key: str, columns: int) -> np.ndarray:
 
 def _labels(value: Any, rows: int) -> list[str] | None:
     """The first column of a table of names, if it has one for each row."""
-    if not isinstance(value, list | tuple | np.ndarray) or np.shape(value[:1]) == (0,):
+    if not _is_sequence(value):
         return None
-    first = [row[0] if isinstance(row, list | tuple | np.ndarray) else row for row in value]
+    if len(value) == 1 and rows > 1 and _is_sequence(value[0]):
+        value = value[0]
+    first = [row[0] if _is_sequence(row) and len(row) else row for row in value]
     usable = len(first) == rows and all(isinstance(label, str) for label in first)
     return [str(label).strip() for label in first] if usable else None
 
@@ -185,6 +192,20 @@ def _generators(case: Mapping[str, Any], buses: Buses, notes: Notes) -> Generato
         costs=_costs(case, "gencost", in_service, tuple(names), notes),
         names=tuple(names),
     )
+
+
+def _branch_table(case: Mapping[str, Any], notes: Notes) -> np.ndarray:
+    """Version 1 has no angle limits: the columns after the status hold a solution's flows."""
+    columns = BRANCH["BR_STATUS"] + 1
+    table = _table(case, "branch", columns)
+    if "version" in case:
+        version_1 = re.findall(r"\d", str(case["version"]))[:1] == ["1"]
+    else:
+        version_1 = table.shape[1] in (15, 17) and _table(case, "gen", 0).shape[1] < 21
+    if not version_1 or table.shape[1] == columns:
+        return table
+    notes.add("The case has format version 1, so its branches have no angle limits.")
+    return table[:, :columns]
 
 
 def _branches(table: np.ndarray, buses: Buses, notes: Notes) -> Branches:

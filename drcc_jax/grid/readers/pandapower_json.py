@@ -1,0 +1,71 @@
+"""pandapower's JSON files. Its own loader imports the classes that a file names; this does not."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid.checks import check_row_count
+from drcc_jax.grid.extras import require
+from drcc_jax.grid.model import Grid
+from drcc_jax.grid.notes import Notes
+from drcc_jax.grid.readers.matpower import from_case
+from drcc_jax.grid.readers.pandapower_net import from_pandapower
+from drcc_jax.grid.readers.text import read_text
+
+_SCALARS = ("sn_mva", "f_hz", "version", "format_version")
+# Python objects, results and drawings.
+_SKIPPED = ("controller", "characteristic", "protection", "group", "res_", "_")
+
+
+def read_json(path: Path, notes: Notes) -> Grid:
+    """Read a file from ``pandapower.to_json``, or a PYPOWER dict saved as JSON."""
+    try:
+        content = json.loads(read_text(path, notes))
+    except json.JSONDecodeError as error:
+        raise InputError(f"Line {error.lineno}: this is not valid JSON ({error.msg}).") from None
+    if isinstance(content, dict) and content.get("_class") == "pandapowerNet":
+        return from_pandapower(_net(_payload(content), notes), path.stem, notes)
+    if isinstance(content, dict) and isinstance(content.get("bus"), list):
+        return from_case(content, path.stem, notes)
+    raise InputError("The JSON holds neither a pandapower network nor a PYPOWER case.")
+
+
+def _payload(entry: Any) -> Any:
+    if not (isinstance(entry, dict) and "_object" in entry):
+        return entry
+    return json.loads(entry["_object"]) if isinstance(entry["_object"], str) else entry["_object"]
+
+
+def _net(content: dict[str, Any], notes: Notes) -> Any:
+    pandapower = require("pandapower", "pandapower", "Reading a pandapower file")
+    net = pandapower.create_empty_network(add_stdtypes=False)
+    net["format_version"] = content.get("version", net["format_version"])
+    for key, entry in content.items():
+        if key in _SCALARS:
+            net[key] = _payload(entry)
+        elif not (isinstance(entry, dict) and entry.get("_class") == "DataFrame"):
+            continue
+        elif not key.startswith(_SKIPPED) and "geodata" not in key:
+            net[key] = _frame(key, entry)
+        elif key == "controller" and _payload(entry)["data"]:
+            notes.warn("net.controller is not modelled: its rows are left out.")
+    pandapower.convert_format(net)
+    return net
+
+
+def _frame(key: str, entry: dict[str, Any]) -> Any:
+    import pandas as pd
+
+    table = _payload(entry)
+    check_row_count(len(table["data"]), key)
+    frame = pd.DataFrame(table["data"], table["index"], table["columns"], dtype=object)
+    for name, dtype in entry.get("dtype", {}).items():
+        kind = str(dtype).lower()
+        if name not in frame or not kind.startswith(("float", "int", "uint", "bool")):
+            continue
+        if kind.startswith("float") or frame[name].isna().any():
+            frame[name] = frame[name].to_numpy(float, na_value=float("nan"))
+        else:
+            frame[name] = frame[name].astype(bool if kind.startswith("bool") else "int64")
+    return frame

@@ -1,0 +1,135 @@
+"""Split a PSS/E RAW file into its sections and records."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from drcc_jax.exceptions import InputError
+
+REVISIONS = range(29, 36)
+# A quoted or a bare field with its separator, or a comma alone, which leaves a field blank.
+_FIELD = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|([^\s,/]+)|(?=,))\s*,?""")
+_REVISION_IN_COMMENT = re.compile(r"PSS\S*?E[- ]?(\d\d)", re.IGNORECASE)
+_TITLE_LINES = 2
+
+
+@dataclass(frozen=True)
+class Line:
+    number: int
+    fields: list[str]
+
+    def text(self, place: int) -> str:
+        return self.fields[place].strip() if place < len(self.fields) else ""
+
+    def value(self, place: int, default: float | None = None) -> float:
+        """The number in a field. PSS/E lets most be left blank, for their default."""
+        text = self.text(place)
+        if not text and default is not None:
+            return default
+        try:
+            return float(text.lower().replace("d", "e"))
+        except ValueError:
+            raise self.error(f"field {place + 1} should be a number but is {text[:20]!r}") from None
+
+    def error(self, reason: str) -> InputError:
+        return InputError(f"Line {self.number}: {reason}.")
+
+
+@dataclass(frozen=True)
+class RawFile:
+    """Each section is a list of records, and each record a list of lines."""
+
+    revision: int
+    base_mva: float
+    sections: dict[str, list[list[Line]]]
+
+    def lines(self, section: str) -> list[Line]:
+        return [record[0] for record in self.sections.get(section, [])]
+
+
+def split_raw(text: str) -> RawFile:
+    rows = [
+        (number, row)
+        for number, row in enumerate(text.split("\n"), start=1)
+        if not row.lstrip().startswith("@!")
+    ]
+    first = next((place for place, (_, row) in enumerate(rows) if row.strip()), None)
+    if first is None:
+        raise InputError("The file holds nothing but comments.")
+    header = _line(*rows[first])
+    if header.value(0, 0) != 0:
+        raise header.error("IC is not 0, so the file only adds to another case")
+    revision = _revision(header, rows[first][1], text)
+    lines = [line for row in rows[first + 1 + _TITLE_LINES :] if (line := _line(*row)).fields]
+    names = _section_names(revision)
+    if revision >= 34 and lines and (_ends_section(lines[0]) or lines[0].text(0)[:1].isalpha()):
+        names.insert(0, "system-wide")
+    return RawFile(revision, header.value(1, 100.0), _sections(iter(lines), names))
+
+
+def _line(number: int, row: str) -> Line:
+    fields, position = [], 0
+    while match := _FIELD.match(row, position):
+        fields.append(match.group(match.lastindex) if match.lastindex else "")
+        position = match.end()
+    return Line(number, fields)
+
+
+def _revision(header: Line, header_row: str, text: str) -> int:
+    if header.text(2):
+        revision = header.value(2)
+    elif in_comment := _REVISION_IN_COMMENT.search(header_row[:200]):
+        revision = int(in_comment.group(1))
+    elif "END OF FIXED SHUNT" in text.upper() and "SWITCHING DEVICE" not in text.upper():
+        revision = 33  # 31 to 33 agree in every field that is read.
+    else:
+        raise header.error("the PSS/E revision is missing; write it as the third field")
+    if revision not in REVISIONS:
+        raise header.error(
+            f"PSS/E revision {revision:g} is not supported; "
+            f"save the case as one of {REVISIONS[0]} to {REVISIONS[-1]}"
+        )
+    return int(revision)
+
+
+def _section_names(revision: int) -> list[str]:
+    old = revision <= 30
+    sections = [
+        *(("bus", True), ("load", True), ("fixed shunt", not old), ("generator", True)),
+        *(("branch", True), ("switching device", revision >= 34), ("transformer", True)),
+        *(("area", True), ("two-terminal DC", True), ("VSC DC", True), ("switched shunt", old)),
+        *(("impedance correction", True), ("multi-terminal DC", True), ("line grouping", True)),
+        *(("zone", True), ("inter-area transfer", True), ("owner", True), ("FACTS device", True)),
+        *(("switched shunt", not old), ("GNE device", not old), ("induction machine", not old)),
+    ]
+    return [name for name, present in sections if present]
+
+
+def _ends_section(line: Line) -> bool:
+    return line.fields[0] == "0" and not any(line.fields[1:])
+
+
+def _sections(lines: Iterator[Line], names: list[str]) -> dict[str, list[list[Line]]]:
+    sections: dict[str, list[list[Line]]] = {}
+    for name in names:
+        records = sections[name] = []
+        for line in lines:
+            if line.fields == ["Q"] or line.fields == ["q"]:
+                return sections
+            if _ends_section(line):
+                break
+            following = zip(range(_following_lines(name, line)), lines, strict=False)
+            records.append([line, *(other for _, other in following)])
+            if len(records[-1]) <= _following_lines(name, line):
+                raise line.error(f"this {name} record is incomplete; is the file cut short?")
+        else:
+            if records or "area" not in sections:
+                raise InputError(f"The {name} data has no end; is the file cut short?")
+            break
+    return sections
+
+
+def _following_lines(section: str, first: Line) -> int:
+    if section == "transformer":
+        return 4 if first.value(2, 0) else 3
+    return 2 if section in ("two-terminal DC", "VSC DC") else 0
