@@ -4,7 +4,7 @@ from drcc_jax.exceptions import InputError, SolveError
 from drcc_jax.grid import *
 from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.paper import paper_system
-from drcc_jax.opf.solution import PerConstraint, Slack, Solution, Status
+from drcc_jax.opf.solution import Dispatch, PerConstraint, Slack, Solution, Status
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import *
 

@@ -1,6 +1,7 @@
 """The JAX-facing call."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from drcc_jax.backends import build_backend
-from drcc_jax.backends.control import in_float64, rarely
+from drcc_jax.backends.control import rarely
+from drcc_jax.backends.precision import jit_float64
 from drcc_jax.exceptions import InputError, SolveError
 from drcc_jax.opf.assembly import assemble, blanked
 from drcc_jax.opf.inputs import InputChecker, Inputs
 from drcc_jax.opf.lines import Lines
-from drcc_jax.opf.model import Model
+from drcc_jax.opf.model import Instance, Model
 from drcc_jax.opf.solution import PerConstraint, Solution, Status, first_failure
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import Ellipsoid, Formulation, get_formulation, multiplier
@@ -70,9 +72,12 @@ class DRCCLayer:
         self._lines = Lines(Model(system, soft, penalty, smoothing, fixed_scales=self.is_extended))
         self._backend = build_backend(backend, self._lines, capacity, fallback, constraints, cost)
         self._parameters = getattr(self._backend, "user_parameters", {})
-        shapes = {name: parameter.shape for name, parameter in self._parameters.items()}
-        self._checker = InputChecker(system, shapes)
-        self._solve = in_float64(jax.jit(self._trace, static_argnames="dtype"))
+        self._checker = InputChecker(system, self._parameters)
+        self._prepare = jit_float64(self._instance)
+        self._finish = {
+            np.dtype(dtype): jit_float64(functools.partial(self._solution, dtype))
+            for dtype in (np.float32, np.float64)
+        }
 
     @property
     def problem(self) -> Any:
@@ -138,8 +143,7 @@ class DRCCLayer:
         inputs = self._checker.as_arrays(inputs)
         if throw:
             self._checker.raise_for_bad_values(inputs)
-        dtype = jax.dtypes.canonicalize_dtype(np.float64)
-        solution = self._solve(inputs, warm_start and warm_start.state, dtype=dtype)
+        solution = self._solve(inputs, warm_start and warm_start.state)
         if not throw:
             return solution
         if isinstance(solution.status, jax.core.Tracer):
@@ -181,15 +185,33 @@ class DRCCLayer:
             raise InputError(f"The CVXPY parameter {name!r} has no value; pass it in parameters=.")
         return values
 
-    def _trace(self, inputs: Inputs, warm_start: Any, dtype: np.dtype) -> Solution:
+    def _solve(self, inputs: Inputs, warm_start: Any) -> Solution:
+        """Search with the inputs held constant, then attach the derivative to what was found.
+
+        The search is by far the larger program, and this way one compilation of it serves every
+        choice of keywords and every derivative.
+        """
+        constant, warm_start = jax.tree.map(_held_constant, (inputs, warm_start))
+        instance, valid, parameters = self._prepare(constant)
+        found = self._backend.search(instance, valid, warm_start, parameters)
+        return self._finish[jax.dtypes.canonicalize_dtype(np.float64)](inputs, found)
+
+    def _instance(self, inputs: Inputs) -> tuple[Instance, jax.Array, Any]:
         inputs, valid = self._checker.sanitised(inputs)
-        instance = self._lines.model.instance(inputs)
-        optimum = self._backend(instance, valid, warm_start, inputs.parameters)
+        return self._lines.model.instance(inputs), valid, inputs.parameters
+
+    def _solution(self, dtype: type, inputs: Inputs, found: Any) -> Solution:
+        instance, _, parameters = self._instance(inputs)
+        optimum = self._backend.optimum(instance, found, parameters)
         solution = assemble(self._lines, instance, optimum)
         return jax.tree.map(
             lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf,
             blanked(solution, solution.ok),
         )
+
+
+def _held_constant(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 def _checked_options(

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxpylayers.interfaces.base import SolverInterface
 from cvxpylayers.jax import CvxpyLayer
 
-from drcc_jax.backends.conic import ConeProgram, Cones, solve_with_clarabel
+from drcc_jax.backends.conic import ConeProgram, Cones, ConeSolution, solve_with_clarabel
 from drcc_jax.backends.control import on_host
 from drcc_jax.backends.fallback import constraint_rows
 
@@ -30,10 +30,7 @@ class LayerOutput(NamedTuple):
     """The cone program that the parameters gave, and the solver's answer to it."""
 
     program: Canonical
-    x: jax.Array
-    z: jax.Array
-    s: jax.Array
-    status: jax.Array
+    answer: Any
 
 
 class _ClarabelForm(SolverInterface):
@@ -83,14 +80,17 @@ class CheckedLayer(CvxpyLayer):
         b = joined[:, -1:].toarray().ravel()
         return ConeProgram(quadratic, canonical.linear[:-1], -joined[:, :-1], b, self.cones)
 
-    def solve(self, canonical: Canonical) -> tuple:
+    def answer_like(self, x: jax.Array, z: jax.Array) -> Any:
+        """Something with the shapes and types that :meth:`solve` returns."""
+        return ConeSolution(x, z, z, np.int32(0))
+
+    def solve(self, canonical: Canonical) -> Any:
         return solve_with_clarabel(self.program(canonical), _TOLERANCE)
 
     def _solve_with_custom_vjp(self, P_eval: Any, q_eval: Any, A_eval: Any, *_: Any) -> Any:
         canonical = Canonical(P_eval, q_eval, A_eval)
-        dual = jnp.zeros(self.constraint_pattern.shape[0])
-        like = q_eval[:-1], dual, dual, np.int32(0)
-        return LayerOutput(canonical, *on_host(self.solve, like, jax.lax.stop_gradient(canonical)))
+        like = self.answer_like(q_eval[:-1], jnp.zeros(self.constraint_pattern.shape[0]))
+        return LayerOutput(canonical, on_host(self.solve, like, jax.lax.stop_gradient(canonical)))
 
 
 def _pattern(reduced: Any) -> sp.csc_array:

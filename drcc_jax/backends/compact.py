@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from drcc_jax.backends.control import rarely, select
 from drcc_jax.backends.derivative import differentiable_optimum
+from drcc_jax.backends.precision import jit_float64
 from drcc_jax.backends.search import RUNNING, Outcome, Strategy, search
 from drcc_jax.backends.seed import Seed
 from drcc_jax.backends.working_set import WorkingSet
@@ -38,10 +38,24 @@ class CompactBackend:
         self.spare_slots = min(max(4 * slots, _LEAST_SPARE_SLOTS), len(seed.ranking))
         self._usual, self._spare = usual, spare
         self._seed_factors = lines.factors(self.ids, np)
+        self._search_usual = jit_float64(self._in_usual_slots)
+        self._search_spare = jit_float64(self._in_spare_slots_if_needed)
+        self._cold = WarmStart(
+            WorkingSet.blank(lines, seed.instance, _padded(self.ids, self.spare_slots)), np.False_
+        )
 
-    def __call__(self, instance: Instance, valid: jax.Array, warm_start: Any, _: Any) -> Optimum:
+    def search(self, instance: Instance, valid: Any, warm_start: Any, _: Any) -> Outcome:
+        shapes = functools.partial(jax.tree.map, np.shape)
+        if shapes(warm_start) != shapes(self._cold):
+            warm_start = self._cold
+        outcome, failed, warm = self._search_usual(instance, valid, warm_start)
+        # Outside jit and vmap, the larger solver is not even compiled until it is needed.
+        if isinstance(failed, jax.core.Tracer) or failed:
+            return self._search_spare(instance, outcome, failed, warm)
+        return outcome
+
+    def optimum(self, instance: Instance, outcome: Outcome, _: Any) -> Optimum:
         lines = self.lines
-        outcome = self._search(lax.stop_gradient(instance), valid, warm_start)
         solved = outcome.status == Status.SOLVED.value
         blank = WorkingSet.blank(lines, instance, np.full(self.spare_slots, -1))
         found = select(solved, outcome.working, blank)
@@ -69,43 +83,40 @@ class CompactBackend:
             state=WarmStart(found, solved),
         )
 
-    def _search(self, instance: Instance, valid: jax.Array, warm_start: Any) -> Outcome:
+    def _in_usual_slots(
+        self, instance: Instance, valid: jax.Array, warm_start: WarmStart
+    ) -> tuple[Outcome, jax.Array, jax.Array]:
+        """The outcome, whether it calls for the spare slots, and whether they can start warm."""
         lines, slots = self.lines, len(self.ids)
-        working, warm = self._starting_point(instance, warm_start)
-        status = jnp.where(
-            jnp.any(working.urgency[slots:] > 0), Status.OVER_CAPACITY.value, RUNNING
+        warm = warm_start.usable & jnp.all(warm_start.working.ids < 2 * lines.branch_count)
+        working = select(warm, warm_start.working, self._cold.working)
+        overflows = jnp.any(working.urgency[slots:] > 0)
+        status = jnp.where(overflows, Status.OVER_CAPACITY.value, RUNNING)
+        status = jnp.where(valid, status, Status.INVALID_INPUT.value)
+        start = Outcome.start(working.resized(lines, slots), status)
+        outcome = search(lines, self._factors, self._usual, instance, start, warm)
+        found = select(overflows, working, outcome.working.resized(lines, self.spare_slots))
+        failed = (outcome.status == Status.OVER_CAPACITY.value) | (
+            outcome.status == Status.STALLED.value
         )
-        start = Outcome.start(
-            working.resized(lines, slots), jnp.where(valid, status, Status.INVALID_INPUT.value)
-        )
-        usual = search(lines, self._factors, self._usual, instance, start, warm)
-        skipped = start.status != RUNNING
-        usual = usual._replace(
-            working=select(skipped, working, usual.working.resized(lines, self.spare_slots))
-        )
-        overflowed = usual.status == Status.OVER_CAPACITY.value
-        failed = overflowed | (usual.status == Status.STALLED.value)
-        return rarely(failed, self._search_in_spare_slots, usual, instance, usual, skipped)
+        return outcome._replace(working=found), failed, overflows
 
-    def _search_in_spare_slots(
-        self, instance: Instance, before: Outcome, warm: jax.Array
+    def _in_spare_slots_if_needed(
+        self, instance: Instance, before: Outcome, needed: jax.Array, warm: jax.Array
     ) -> Outcome:
-        start = before._replace(status=jnp.asarray(RUNNING, np.int32))
-        outcome = search(self.lines, self.lines.factors, self._spare, instance, start, warm)
-        return outcome._replace(working=outcome.working.by_urgency(self.lines))
+        def run(instance: Instance, before: Outcome, warm: jax.Array) -> Outcome:
+            start = before._replace(status=jnp.asarray(RUNNING, np.int32))
+            outcome = search(self.lines, self.lines.factors, self._spare, instance, start, warm)
+            return outcome._replace(working=outcome.working.by_urgency(self.lines))
 
-    def _starting_point(self, instance: Instance, warm_start: Any) -> tuple[WorkingSet, jax.Array]:
-        ids = np.pad(self.ids, (0, self.spare_slots - len(self.ids)), constant_values=-1)
-        cold = WorkingSet.blank(self.lines, instance, ids)
-        shapes = functools.partial(jax.tree.map, jnp.shape)
-        if not isinstance(warm_start, WarmStart) or shapes(warm_start.working) != shapes(cold):
-            return cold, jnp.zeros((), bool)
-        given = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), warm_start.working, cold)
-        usable = warm_start.usable & jnp.all(given.ids < 2 * self.lines.branch_count)
-        return select(usable, lax.stop_gradient(given), cold), usable
+        return rarely(needed, run, before, instance, before, warm)
 
     def _factors(self, ids: jax.Array) -> jax.Array:
         if self.lines.factors_are_tabled or len(ids) != len(self.ids):
             return self.lines.factors(ids)
         seeded = jnp.asarray(self._seed_factors)
         return rarely(jnp.any(ids != self.ids), self.lines.factors, seeded, ids)
+
+
+def _padded(ids: np.ndarray, slots: int) -> np.ndarray:
+    return np.pad(ids, (0, slots - len(ids)), constant_values=-1)

@@ -51,9 +51,9 @@ class ConeProgram(NamedTuple):
 class ConeSolution(NamedTuple):
     """``status`` is the solver's own claim, which the caller must check."""
 
-    x: np.ndarray
-    z: np.ndarray
-    s: np.ndarray
+    x: Any
+    z: Any
+    s: Any
     status: Any
 
 

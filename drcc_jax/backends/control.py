@@ -1,6 +1,5 @@
 """Control flow and host calls that keep their meaning under ``vmap`` and with x64 off."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,16 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-
-def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Run with 64-bit types. JAX calls derivative and batching rules late, so each needs this."""
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
-
-    return wrapped
+from drcc_jax.backends.precision import in_float64
 
 
 def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:

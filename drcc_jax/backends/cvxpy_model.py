@@ -6,6 +6,8 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 
+from drcc_jax.opf.lines import Lines
+from drcc_jax.opf.model import Instance
 from drcc_jax.opf.reduced import Local, Reduced, safe_sqrt
 
 
@@ -38,13 +40,18 @@ class ConicData(NamedTuple):
             cone_bounds=xp.stack([rows.bound, rows.kappa * rows.centre, rows.kappa * floor]),
         )
 
-    def as_parameters(self) -> "ConicData":
-        return ConicData(
-            *(
-                cp.Parameter(value.shape, name=name, nonneg=name == "curvature")
-                for name, value in zip(self._fields, self, strict=True)
-            )
+    @classmethod
+    def nominal(
+        cls, lines: Lines, instance: Instance, ids: np.ndarray
+    ) -> tuple["ConicData", Local]:
+        """CVXPY parameters with the shapes of this problem's data, and its units."""
+        problem = lines.reduced(instance, ids, np)
+        factors = lines.completed(instance, ids, lines.factors(ids, np), np)
+        parameters = (
+            cp.Parameter(value.shape, name=name, nonneg=name == "curvature")
+            for name, value in cls.of(problem, factors, np)._asdict().items()
         )
+        return cls(*parameters), problem.local
 
 
 class ConicModel:

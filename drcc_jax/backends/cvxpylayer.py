@@ -2,7 +2,6 @@
 
 import cvxpy as cp
 import jax
-import numpy as np
 
 from drcc_jax.backends.checked_layer import CheckedLayer
 from drcc_jax.backends.compact import CompactBackend
@@ -21,11 +20,8 @@ class CvxpyLayerBackend(CompactBackend):
     """Solves each working set with one DPP layer, then polishes and checks the answer."""
 
     def __init__(self, lines: Lines, seed: Seed, slots: int) -> None:
-        ids = seed.ranking[:slots]
-        nominal = lines.reduced(seed.instance, ids, np)
-        factors = lines.completed(seed.instance, ids, lines.factors(ids, np), np)
-        parameters = ConicData.of(nominal, factors, np).as_parameters()
-        self._model = ConicModel(parameters, nominal.local)
+        parameters, local = ConicData.nominal(lines, seed.instance, seed.ranking[:slots])
+        self._model = ConicModel(parameters, local)
         self.problem = cp.Problem(cp.Minimize(self._model.objective), self._model.constraints)
         self.layer = CheckedLayer(self.problem, parameters)
 
@@ -40,7 +36,7 @@ class CvxpyLayerBackend(CompactBackend):
 
     def _candidate(self, problem: Reduced, factors: jax.Array) -> Candidate:
         layer, model = self.layer, self._model
-        output = layer(*ConicData.of(problem, factors))
+        output = layer(*ConicData.of(problem, factors)).answer
         duals = [output.z[layer.rows[constraint.id]] for constraint in model.priced]
         answer = ConicAnswer.of(problem.local, output.x[layer.columns[model.x.id]], duals)
         return candidate_from(problem, factors, *answer, output.status == Status.INFEASIBLE.value)

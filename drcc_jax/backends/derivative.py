@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
-from drcc_jax.backends.control import in_float64, rarely
+from drcc_jax.backends.control import rarely
+from drcc_jax.backends.precision import in_float64
 from drcc_jax.backends.polish import ActiveSystem
 from drcc_jax.backends.working_set import WorkingSet, pick_slots, resize
 from drcc_jax.opf.lines import Lines
@@ -64,13 +66,17 @@ def differentiable_optimum(
         instance, found = primals
         point = point_of(instance, found)
         _, drift = jax.jvp(lambda i: conditions(i, found.ids, point), (instance,), tangents[:1])
-        change = lax.custom_linear_solve(
-            lambda v: jax.jvp(lambda p: conditions(instance, found.ids, p), (point,), (v,))[1],
-            jax.tree.map(jnp.negative, drift),
-            lambda _, right: solve(lax.stop_gradient(instance), found, right),
-            symmetric=True,
-        )
-        return point, change
+        # One flat vector, since JAX cannot transpose a solve with a part that is constant.
+        right, unravel = ravel_pytree(drift)
+
+        def product(flat: jax.Array) -> jax.Array:
+            at_point = functools.partial(conditions, instance, found.ids)
+            return ravel_pytree(jax.jvp(at_point, (point,), (unravel(flat),))[1])[0]
+
+        def solve_flat(_: Any, flat: jax.Array) -> jax.Array:
+            return ravel_pytree(solve(lax.stop_gradient(instance), found, unravel(flat)))[0]
+
+        return point, unravel(lax.custom_linear_solve(product, -right, solve_flat, symmetric=True))
 
     @jax.custom_jvp
     @in_float64

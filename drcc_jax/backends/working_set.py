@@ -19,9 +19,9 @@ LINE_TOLERANCE = 1e-8
 class WorkingSet(NamedTuple):
     """Row numbers, −1 for an empty slot, and a point of the problem with those rows."""
 
-    ids: jax.Array
+    ids: Any
     point: Point
-    tilt: jax.Array
+    tilt: Any
 
     @classmethod
     def blank(cls, lines: Lines, instance: Instance, ids: Any) -> "WorkingSet":
@@ -29,12 +29,12 @@ class WorkingSet(NamedTuple):
         local, slots = instance.local, len(ids)
         columns = local.linear.shape[1] + lines.soft * slots
         point = Point(
-            x=jnp.zeros((len(local.linear), columns)),
-            local=-jnp.ones((len(local.bounds), columns)),
-            faces=-jnp.ones((2, slots)),
-            balance=jnp.zeros_like(instance.targets),
+            x=np.zeros((len(local.linear), columns)),
+            local=-np.ones((len(local.bounds), columns)),
+            faces=-np.ones((2, slots)),
+            balance=np.zeros(instance.targets.shape),
         )
-        return cls(jnp.asarray(ids, np.int32), point, jnp.zeros(slots))
+        return cls(np.asarray(ids, np.int32), point, np.zeros(slots))
 
     @property
     def urgency(self) -> jax.Array:

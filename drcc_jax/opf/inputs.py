@@ -1,5 +1,6 @@
 """The arguments of one call to the layer, and their checks."""
 
+import enum
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -29,54 +30,62 @@ class Inputs(NamedTuple):
     parameters: Any = None
 
 
+class _Range(enum.Enum):
+    FINITE = "finite"
+    AT_LEAST_0 = "finite and at least 0"
+    AT_MOST_0 = "finite and at most 0"
+    LIMIT = "positive (inf for no limit)"
+
+
 class _Rule(NamedTuple):
     shape: tuple[int, ...]
     meaning: str
-    sign: str = "finite"
+    range: _Range = _Range.FINITE
     one_for_all: bool = False
     used: Any = True
 
     def holds(self, value: Any) -> Any:
-        if self.sign == "positive (inf for no limit)":
-            good = value > 0
-        elif self.sign == "finite and at least 0":
-            good = (value >= 0) & (value < np.inf)
-        else:
-            good = abs(value) < np.inf
+        good = value > 0 if self.range is _Range.LIMIT else abs(value) < np.inf
+        if self.range is _Range.AT_LEAST_0:
+            good &= value >= 0
+        if self.range is _Range.AT_MOST_0:
+            good &= value <= 0
         return good | np.logical_not(self.used)
+
+
+def _rule_of_parameter(parameter: Any) -> _Rule:
+    sign = _Range.AT_MOST_0 if parameter.is_nonpos() else _Range.FINITE
+    sign = _Range.AT_LEAST_0 if parameter.is_nonneg() else sign
+    return _Rule(parameter.shape, "that of its CVXPY parameter", sign)
 
 
 class InputChecker:
     """Checks shapes at once, and values either at once or, for traced values, inside the solve."""
 
-    def __init__(self, system: System, parameter_shapes: dict[str, tuple[int, ...]]) -> None:
+    def __init__(self, system: System, parameters: dict[str, Any]) -> None:
         grid, sites = system.grid, len(system.buses)
-        at_least_0 = "finite and at least 0"
 
-        def by_row(table: Any, row: str, sign: str, one_for_all: bool = True) -> _Rule:
+        def by_row(table: Any, row: str, sign: _Range, one_for_all: bool = True) -> _Rule:
             used = table.in_service
             return _Rule(used.shape, f"one value for each {row} row", sign, one_for_all, used)
 
         by_site = _Rule((sites,), "one value for each site")
-        by_generator = by_row(grid.generators, "generator", at_least_0)
-        by_branch = by_row(grid.branches, "branch", at_least_0)
+        by_generator = by_row(grid.generators, "generator", _Range.AT_LEAST_0)
+        by_branch = by_row(grid.branches, "branch", _Range.AT_LEAST_0)
         self._per_constraint = PerConstraint(*[by_generator] * 4, *[by_branch] * 2)
         self._rules = Inputs(
             mu=by_site,
             sigma_sqrt=_Rule((sites, sites), "a square factor of the sites' covariance"),
-            radius=_Rule((), "one number", at_least_0),
-            multiplier=_Rule((), "one number, or a PerConstraint", at_least_0),
+            radius=_Rule((), "one number", _Range.AT_LEAST_0),
+            multiplier=_Rule((), "one number, or a PerConstraint", _Range.AT_LEAST_0),
             forecast=by_site,
-            load=by_row(grid.buses, "bus", "finite", one_for_all=False),
-            line_limits=by_row(grid.branches, "branch", "positive (inf for no limit)"),
-            linear_cost=by_row(grid.generators, "generator", "finite"),
+            load=by_row(grid.buses, "bus", _Range.FINITE, one_for_all=False),
+            line_limits=by_row(grid.branches, "branch", _Range.LIMIT),
+            linear_cost=by_row(grid.generators, "generator", _Range.FINITE),
             quadratic_cost=by_generator,
             reserve_cost=by_generator,
             reserve_cost_down=by_generator,
-            parameters={
-                name: _Rule(shape, "that of its CVXPY parameter")
-                for name, shape in parameter_shapes.items()
-            },
+            parameters={name: _rule_of_parameter(one) for name, one in parameters.items()},
         )
 
     def as_arrays(self, inputs: Inputs) -> Inputs:
@@ -93,7 +102,7 @@ class InputChecker:
                 for index in np.argwhere(~np.atleast_1d(rule.holds(values))):
                     place = f" at index {', '.join(map(str, index))}" if np.ndim(value) else ""
                     found = np.atleast_1d(values)[tuple(index)]
-                    raise InputError(f"{name} must be {rule.sign}, but is {found}{place}.")
+                    raise InputError(f"{name} must be {rule.range.value}, but is {found}{place}.")
 
     def sanitised(self, inputs: Inputs) -> tuple[Inputs, jax.Array]:
         """Float64 inputs with 1 for each bad or unused value, and whether there was no bad one.
@@ -103,7 +112,7 @@ class InputChecker:
         valid = [jnp.all(rule.holds(value)) for _, rule, value in self._entries(inputs)]
 
         def replace(_: str, rule: _Rule, value: Any) -> jax.Array:
-            return jnp.where(rule.holds(value) & rule.used, value.astype(jnp.float64), 1.0)
+            return jnp.where(rule.holds(value) & rule.used, jnp.asarray(value, np.float64), 1.0)
 
         return self._map(replace, inputs), jnp.stack(valid).all()
 
@@ -133,6 +142,9 @@ def _as_array(name: str, rule: _Rule, value: Any) -> Any:
             value = jnp.asarray(value) if traced else np.asarray(value)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be an array of numbers.") from None
+    elif isinstance(value, jax.core.Tracer):
+        # It may wrap a Python float, which would turn into a float64 where the layer enables x64.
+        value = value * 1
     if not jnp.issubdtype(value.dtype, jnp.floating):
         if not jnp.issubdtype(value.dtype, jnp.integer):
             raise InputError(f"{name} must hold real numbers, but has type {value.dtype}.")

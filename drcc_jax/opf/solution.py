@@ -61,6 +61,19 @@ class PerConstraint(NamedTuple):
     flow_min: Any
 
 
+class Dispatch(NamedTuple):
+    """The decisions as CVXPY expressions, for a layer's ``constraints`` and ``cost``.
+
+    Each has the length, order and unit of the :class:`Solution` field of the same name.
+    """
+
+    generation: Any
+    participation: Any
+    reserve_up: Any
+    reserve_down: Any
+    dc_flows: Any
+
+
 class Slack(NamedTuple):
     """What soft mode gave up, in MW, and its ``penalty``, which is part of the cost.
 

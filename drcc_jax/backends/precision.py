@@ -1,0 +1,148 @@
+"""Float64 inside a program that runs with x64 off.
+
+``jax.enable_x64`` covers only tracing. JAX transposes, batches and lowers a traced function later,
+outside that context, and there rounds some of its constants to float32. So the function is hidden
+in a primitive whose every rule turns x64 on again.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+
+def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Trace ``function`` with 64-bit types."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def jit_float64(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``jax.jit(function)``, in float64 under every transformation, whatever the x64 setting."""
+    plain, sealed = jax.jit(function), in_float64(jax.jit(_sealed(function)))
+    return lambda *args: plain(*args) if _x64_is_on() else sealed(*args)
+
+
+def _x64_is_on() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
+    @jax.custom_jvp
+    def sealed(*args: Any) -> Any:
+        return _call(function, args)
+
+    @functools.partial(sealed.defjvp, symbolic_zeros=True)
+    @in_float64
+    def sealed_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(primals)
+        changes = jax.tree.leaves(tangents)
+        moving = [not isinstance(change, SymbolicZero) for change in changes]
+
+        def linearised(*leaves: Any) -> Any:
+            def of_moving(*values: Any) -> Any:
+                return function(*structure.unflatten(_merge(moving, values, leaves)))
+
+            return jax.linearize(of_moving, *_where(moving, leaves))
+
+        # Sealed in turn, for derivatives of higher order.
+        program, shapes = jax.make_jaxpr(linearised, return_shape=True)(*leaves)
+        outputs = _sealed(core.jaxpr_as_fun(program))(*leaves)
+        result, linear = jax.tree.structure(shapes).unflatten(outputs)
+        results, result_structure = jax.tree.flatten(result)
+        real = [jax.dtypes.issubdtype(leaf.dtype, np.floating) for leaf in results]
+
+        def of_changes(linear: Any, *changes: Any) -> list[Any]:
+            return _where(real, jax.tree.leaves(linear(*changes)))
+
+        moved = _call(of_changes, (linear,), _where(moving, changes))
+        zeros = [np.zeros(leaf.shape, jax.dtypes.float0) for leaf in results]
+        return result, result_structure.unflatten(_merge(real, moved, zeros))
+
+    return sealed
+
+
+@in_float64
+def _call(function: Callable[..., Any], fixed: Sequence[Any], linear: Sequence[Any] = ()) -> Any:
+    """``function(*fixed, *linear)``, which must be linear in the arrays ``linear``."""
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*fixed, *linear)
+    leaves = jax.tree.leaves(tuple(fixed))
+    results = _call_p.bind(*leaves, *linear, program=jaxpr, fixed=len(leaves))
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _where(mask: Sequence[bool], values: Sequence[Any]) -> list[Any]:
+    return [value for keep, value in zip(mask, values, strict=True) if keep]
+
+
+def _merge(mask: Sequence[bool], chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    remaining = iter(chosen)
+    return [next(remaining) if keep else other for keep, other in zip(mask, others, strict=True)]
+
+
+@in_float64
+def _evaluate(*args: Any, program: Any, fixed: int = 0) -> list[Any]:
+    return core.jaxpr_as_fun(program)(*args)
+
+
+def _batch(args: Sequence[Any], axes: Sequence[Any], *, program: Any, fixed: int) -> Any:
+    batched = jax.vmap(functools.partial(_evaluate, program=program), in_axes=tuple(axes))
+    results = _call(batched, args[:fixed], args[fixed:])
+    return results, [0] * len(results)
+
+
+@in_float64
+def _jvp(args: Sequence[Any], tangents: Sequence[Any], *, program: Any, fixed: int) -> Any:
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+
+    def change(*values: Any) -> Any:
+        primals, changes = values[: len(args)], values[len(args) :]
+
+        def of_moving(*moved: Any) -> Any:
+            return _evaluate(*_merge(moving, moved, primals), program=program)
+
+        return jax.jvp(of_moving, tuple(_where(moving, primals)), changes)[1]
+
+    results = _call_p.bind(*args, program=program, fixed=fixed)
+    return results, _call(change, args, _where(moving, tangents))
+
+
+@in_float64
+def _transpose(cotangents: Sequence[Any], *args: Any, program: Any, fixed: int) -> list[Any]:
+    unknown = [ad.is_undefined_primal(arg) for arg in args]
+    known = [not flag for flag in unknown]
+    # Leaving out the unused results spares, say, a cost gradient the dispatch's linear solve.
+    used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
+    shapes = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in _where(unknown, args)]
+    if not any(used):
+        return [None] * len(args)
+
+    def transposed(values: list[Any], *cotangents: Any) -> Any:
+        def forward(*changes: Any) -> list[Any]:
+            merged = _merge(unknown, changes, _merge(known, values, args))
+            return _where(used, _evaluate(*merged, program=program))
+
+        return jax.linear_transpose(forward, *shapes)(list(cotangents))
+
+    results = _call(transposed, (_where(known, args),), _where(used, cotangents))
+    return _merge(unknown, results, [None] * len(args))
+
+
+_call_p = core.Primitive("drcc_float64_call")
+_call_p.multiple_results = True
+_call_p.def_impl(_evaluate)
+_call_p.def_abstract_eval(lambda *_, program, fixed: program.out_avals)
+mlir.register_lowering(_call_p, in_float64(mlir.lower_fun(_evaluate, multiple_results=True)))
+batching.primitive_batchers[_call_p] = _batch
+ad.primitive_jvps[_call_p] = _jvp
+ad.primitive_transposes[_call_p] = _transpose
