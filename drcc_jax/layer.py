@@ -80,6 +80,11 @@ class DRCCLayer:
         }
 
     @property
+    def capacity(self) -> int:
+        """The number of line limits in the first working set."""
+        return len(self._backend.ids)
+
+    @property
     def problem(self) -> Any:
         """The DPP ``cvxpy.Problem`` of the cvxpylayers back end; None for ``structured``."""
         return getattr(self._backend, "problem", None)

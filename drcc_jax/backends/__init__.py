@@ -14,6 +14,8 @@ BACKENDS = ("cvxpylayers", "structured")
 class Backend(Protocol):
     """``parameters`` holds the values of the CVXPY parameters in users' terms."""
 
+    ids: Any
+
     def search(self, instance: Instance, valid: Any, warm_start: Any, parameters: Any, /) -> Any:
         """Find and check the optimum. No derivative passes through this."""
 
