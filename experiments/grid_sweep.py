@@ -69,7 +69,6 @@ def layer_cost(grid: dj.Grid, backend: str) -> tuple[float | None, str]:
     widest = np.argmax(np.where(units.in_service, units.pmax - units.pmin, -np.inf))
     system = dj.System(grid, [grid.buses.number[units.bus[widest]]], [0.0], reserve_cost=0.0)
     solution = dj.DRCCLayer(system, backend=backend)([0.0], [[0.0]], 0.0, 0.0, throw=False)
-    jax.clear_caches()
     return float(solution.cost) if solution.ok else None, dj.Status(int(solution.status)).name
 
 
@@ -87,7 +86,7 @@ def pypower_cost(case: Case) -> float | None:
 
 
 def literal_cost(case: Case) -> tuple[float | None, str]:
-    """The DC OPF in bus angles, solved by Clarabel: a second opinion that can prove infeasibility."""
+    """The DC OPF in bus angles, by Clarabel: a second opinion that can prove infeasibility."""
     base, bus = case["baseMVA"], case["bus"][case["bus"][:, BUS_TYPE] != NONE]
     row = {number: place for place, number in enumerate(bus[:, BUS_I])}
 
@@ -158,29 +157,31 @@ def examine(path: Path, backend: str, max_buses: int) -> dict[str, Any]:
             result["cost"], result["status"] = None, str(error)
         if case:
             result["pypower"] = pypower_cost(case)
+        if case and not agrees(result, "pypower"):
             result["literal"], result["literal_status"] = literal_cost(case)
     return result
 
 
-def verdict(result: dict[str, Any]) -> str:
-    def agrees(peer: str) -> bool:
-        ours, theirs = result["cost"], result[peer]
-        return None not in (ours, theirs) and abs(ours - theirs) <= TOLERANCE * max(abs(theirs), 1)
+def agrees(result: dict[str, Any], peer: str) -> bool:
+    ours, theirs = result["cost"], result[peer]
+    return None not in (ours, theirs) and abs(ours - theirs) <= TOLERANCE * max(abs(theirs), 1)
 
+
+def verdict(result: dict[str, Any]) -> str:
     if "error" in result:
         return "CHECK: does not load"
     if "status" not in result:
         return "loads; not solved, for its size or its lack of costs"
     if "pypower" not in result:
         return "CHECK: powerio cannot read it for the peers"
-    if agrees("pypower"):
+    if agrees(result, "pypower"):
         return "matches PYPOWER"
-    if result["pypower"] is None and agrees("literal"):
+    if result["pypower"] is None and agrees(result, "literal"):
         return "PYPOWER fails; matches the angle formulation"
     if result["pypower"] is None and result["status"] == "INFEASIBLE":
         proved = result["literal_status"] == cp.INFEASIBLE
         return "infeasible; the peers agree" if proved else "CHECK: infeasible, not confirmed"
-    if agrees("literal"):
+    if agrees(result, "literal"):
         return "CHECK: differs from PYPOWER, matches the angle formulation"
     return "CHECK: matches neither peer"
 
@@ -200,7 +201,7 @@ def report(results: dict[str, dict[str, Any]]) -> None:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help="run only these, even if they are already saved")
-    parser.add_argument("--backend", default="structured")
+    parser.add_argument("--backend", default="cvxpylayers")
     parser.add_argument("--max-buses", type=int, default=3000, help="larger cases are only read")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args(arguments)
@@ -215,6 +216,8 @@ def main(arguments: list[str] | None = None) -> None:
             results[name] = examine(files[name], options.backend, options.max_buses)
         write_atomically(saved, json.dumps(results, indent=1))
         print(f"{name}: {verdict(results[name])}", flush=True)
+        if len(results) % 20 == 0:
+            jax.clear_caches()  # Each case leaves a compiled layer behind.
     report(results)
 
 

@@ -1,0 +1,99 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import drcc_jax as dj
+from drcc_jax.datasets import rts_gmlc_data, rts_gmlc_system
+
+pytest.importorskip("dispatches_data")
+
+
+def test_the_series_have_their_known_statistics():
+    data = rts_gmlc_data()
+    assert data.buses == (309, 317, 303, 122)
+    assert data.errors.mean(axis=0) == pytest.approx([-1.718, -21.384, 0.666, -12.381], abs=1e-3)
+    spread = data.errors.std(axis=0, ddof=1)
+    assert spread == pytest.approx([34.886, 193.881, 190.282, 183.774], abs=1e-3)
+    assert (data.actual <= data.capacity + 1e-9).all()
+    assert data.load.shape == (8784, 73)
+    assert data.times[-1] == np.datetime64("2020-12-31T23")
+
+
+def test_the_cached_arrays_cannot_be_changed():
+    with pytest.raises(ValueError, match="read-only"):
+        rts_gmlc_data().errors[0, 0] = 0
+
+
+@pytest.mark.parametrize(
+    "hour",
+    [
+        *(1445, np.int64(1445), "1445", "2020-03-01 05:00", "2020-03-01T05:59"),
+        *(datetime.datetime(2020, 3, 1, 5), np.datetime64("2020-03-01T05")),
+        pd.Timestamp("2020-03-01 05:00"),
+    ],
+)
+def test_an_hour_is_a_row_or_a_time(hour):
+    system, data = rts_gmlc_system(hour), rts_gmlc_data()
+    np.testing.assert_array_equal(system.forecast, data.forecast[1445])
+    np.testing.assert_array_equal(system.grid.buses.load, data.load[1445])
+
+
+@pytest.mark.parametrize("hour", [-1, 8784, 2.5, True, "noon", "2021-01-01", "2020-03-01T05:00Z"])
+def test_other_hours_are_refused(hour):
+    with pytest.raises(dj.InputError, match=r"hour|time zone"):
+        rts_gmlc_system(hour)
+
+
+def test_unknown_ratings_are_refused():
+    with pytest.raises(dj.InputError, match="continuous, long-term, short-term"):
+        rts_gmlc_system(ratings="winter")
+
+
+def test_the_network_and_the_costs_equal_the_published_case(real_data):
+    published = dj.read_grid(real_data / "rts_gmlc/RTS_GMLC.m")
+    peak = int(rts_gmlc_data().load.sum(axis=1).argmax())
+    grid = rts_gmlc_system(peak, ratings="continuous").grid
+    for name in ("from_bus", "to_bus", "reactance", "rating"):
+        np.testing.assert_allclose(getattr(grid.branches, name), getattr(published.branches, name))
+    # The package gives the nuclear unit's last 4 MW no heat rate, unlike the published case.
+    nuclear = np.char.count(grid.generators.names, "NUCLEAR") > 0
+    committed = np.flatnonzero((grid.generators.pmin > 0) & ~nuclear)
+    assert len(committed) > 20
+    for row in committed:
+        name = grid.generators.names[row]
+        (twin,) = [
+            at for at, other in enumerate(published.generators.names) if f"({name})" in other
+        ]
+        full = grid.generators.pmax[row]
+        assert cost_at(grid, row, full) == pytest.approx(cost_at(published, twin, full), rel=1e-4)
+
+
+def cost_at(grid, row, mw):
+    costs = grid.generators.costs
+    curve = 0 if costs.curves[row] is None else np.interp(mw, *costs.curves[row].T)
+    return curve + costs.linear[row] * mw + costs.constant[row]
+
+
+def test_the_commitment_leaves_room_for_95_percent_of_errors_all_year():
+    data = rts_gmlc_data()
+    needed = np.quantile(np.abs(data.errors.sum(axis=1)), 0.95)
+    for hour in range(0, 8784, 251):
+        units = rts_gmlc_system(hour).grid.generators
+        net_load = data.load[hour].sum() - data.forecast[hour].sum()
+        assert units.pmin[units.in_service].sum() + needed < net_load
+        assert units.pmax[units.in_service].sum() - needed > net_load
+
+
+def test_the_all_year_system_has_the_same_units_in_every_hour():
+    winter, summer = (rts_gmlc_system(hour, all_year=True).grid.generators for hour in (3, 4500))
+    np.testing.assert_array_equal([winter.pmin, winter.pmax], [summer.pmin, summer.pmax])
+    assert (winter.pmin <= 0).all()
+
+
+def test_the_default_hour_can_reach_95_percent_joint_reliability():
+    system, errors = rts_gmlc_system(), rts_gmlc_data().errors
+    factor = np.linalg.cholesky(np.cov(errors.T))
+    solution = dj.DRCCLayer(system)(errors.mean(axis=0), factor, 3.0, 1.0)
+    assert dj.reliability(system, solution, errors).joint > 0.95

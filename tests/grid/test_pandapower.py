@@ -1,0 +1,141 @@
+import copy
+import json
+import sys
+
+import numpy as np
+import pytest
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid import read_grid
+from tests.grid.cases import assert_same, dc_opf
+
+pp = pytest.importorskip("pandapower")
+
+
+@pytest.fixture(scope="module")
+def original():
+    """Synthetic, with a tight line, switches of each kind, and indices that are not row numbers."""
+    net = pp.create_empty_network(sn_mva=50)
+    for index, kv in {7: 110, 3: 110, 12: 110, 5: 110, 20: 20, 21: 20, 22: 10, 30: 20}.items():
+        pp.create_bus(net, kv, index=index, name=f"B{index}")
+    kind = "149-AL1/24-ST1A 110.0"
+    for start, end, km, limit in [(7, 3, 20, 15), (3, 12, 30, 100), (7, 5, 25, 100), (3, 5, 9, 90)]:
+        pp.create_line(net, start, end, km, kind, max_loading_percent=limit)
+    pp.create_line(net, 7, 12, 5, kind, max_loading_percent=100, in_service=False)
+    pp.create_switch(net, 5, 3, "l", closed=False)
+    for _ in range(2):
+        pp.create_switch(net, 12, 5, "b")
+    pp.create_switch(net, 20, 21, "b", z_ohm=4.0)
+    pp.create_switch(net, 21, 30, "b", closed=False)
+    pp.create_transformer(net, 3, 20, "40 MVA 110/20 kV", tap_pos=3, max_loading_percent=100)
+    pp.create_transformer3w(net, 12, 21, 22, "63/25/38 MVA 110/20/10 kV", max_loading_percent=100)
+    net.trafo["shift_degree"] = 2.0
+    pp.create_load(net, 20, 30, scaling=0.9)
+    pp.create_load(net, 22, 12)
+    pp.create_load(net, 3, 25)
+    pp.create_load(net, 3, 99, in_service=False)
+    pp.create_sgen(net, 21, 4)
+    pp.create_shunt(net, 5, 0, p_mw=0.5, step=2, max_step=2)
+    pp.create_ward(net, 12, 2, 0, 1, 0)
+    pp.create_gen(net, 12, 3, controllable=False, min_p_mw=0, max_p_mw=50)
+    flexible = {"controllable": True, "min_p_mw": 0}
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 7, min_p_mw=0, max_p_mw=200), "ext_grid", 10)
+    curve = [[0, 5, 20], [5, 60, 45]]
+    pp.create_pwl_cost(net, pp.create_gen(net, 3, 0, max_p_mw=60, **flexible), "gen", curve)
+    pp.create_poly_cost(net, pp.create_sgen(net, 22, 0, max_p_mw=3, **flexible), "sgen", 12)
+    pp.create_poly_cost(net, pp.create_load(net, 7, 0, max_p_mw=8, **flexible), "load", -15)
+    pp.create_poly_cost(net, pp.create_dcline(net, 7, 3, 1, 2, 0, 1, 1, max_p_mw=6), "dcline", 1)
+    return net
+
+
+@pytest.fixture
+def net(original):
+    return copy.deepcopy(original)
+
+
+@pytest.fixture(scope="module")
+def grid(original):
+    return read_grid(original)
+
+
+def test_cost_and_flows_equal_pandapowers_dc_opf(net, grid):
+    pp.rundcopp(net)
+    cost, flows = dc_opf(grid)
+    assert net.res_line.loading_percent[0] == pytest.approx(15, abs=1e-3)
+    assert cost == pytest.approx(net.res_cost, rel=1e-6)
+    windings = net.res_trafo3w.loc[0, ["p_hv_mw", "p_mv_mw", "p_lv_mw"]] * [1, -1, -1]
+    theirs = np.r_[net.res_line.p_from_mw.fillna(0), net.res_trafo.p_hv_mw, windings]
+    np.testing.assert_allclose(flows[: len(theirs)], theirs, atol=1e-4)
+
+
+def test_buses_keep_their_index_and_name(grid):
+    assert grid.buses.number.tolist() == [7, 3, 12, 5, 20, 21, 22, 30, 31]
+    assert grid.buses.names[:2] == ("B7", "B3")
+    assert grid.generators.names == ("ext_grid 0", "gen 0", "gen 1", "sgen 1", "load 4")
+
+
+def test_a_dc_lines_fixed_loss_is_in_mw_and_its_direction_follows_p_mw(net):
+    net.dcline[["p_mw", "loss_mw", "loss_percent"]] = [-1.0, 0.1, 0.0]
+    with pytest.warns(UserWarning, match="ends are swapped"):
+        links = read_grid(net).dc_lines
+    assert (links.from_bus[0], links.to_bus[0], links.fixed_loss[0]) == (1, 0, 0.1)
+
+
+def test_a_loop_of_closed_switches_is_opened(grid):
+    assert grid.branches.in_service[-4:].tolist() == [True, False, True, False]
+
+
+def test_the_network_is_not_changed(net, original):
+    read_grid(net)
+    assert pp.toolbox.nets_equal(net, original)
+
+
+def test_what_is_dropped_is_warned_of(net):
+    pp.create_load(net, 30, 2.5)
+    pp.create_storage(net, 3, 0, 10, controllable=True, min_p_mw=-1, max_p_mw=1)
+    net.line.loc[1, "max_loading_percent"] = np.nan
+    with pytest.warns(UserWarning) as caught:
+        grid = read_grid(net)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert all(part in text for part in ("B30", "state of charge", "unlimited", "no cost"))
+    assert not grid.buses.in_service[7] and grid.branches.rating[1] == np.inf
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "value", "message"),
+    [
+        ("line", "to_bus", 99, "does not exist: line 1"),
+        ("load", "p_mw", np.nan, "not a number: load 1"),
+        ("poly_cost", "cp2_eur_per_mw2", -1.0, "sgen 1 is not convex"),
+    ],
+)
+def test_bad_values_are_refused_by_element(net, table, column, value, message):
+    net[table].loc[1, column] = value
+    with pytest.raises(InputError, match=message):
+        read_grid(net)
+
+
+def test_a_series_compensator_is_refused(net):
+    pp.create_tcsc(net, 7, 3, 1, -10, 5, 140)
+    with pytest.raises(InputError, match="tcsc is not modelled"):
+        read_grid(net)
+
+
+def test_a_json_file_is_read_without_importing_what_it_names(net, grid, tmp_path, monkeypatch):
+    (tmp_path / "named_by_the_file.py").write_text("class Thing: pass")
+    monkeypatch.syspath_prepend(tmp_path)
+    content = json.loads(pp.to_json(net))
+    content["_object"]["extra"] = {
+        "_module": "named_by_the_file",
+        "_class": "Thing",
+        "_object": "{}",
+    }
+    (tmp_path / "net.json").write_text(json.dumps(content))
+    assert_same(read_grid(tmp_path / "net.json"), grid)
+    assert "named_by_the_file" not in sys.modules
+
+
+def test_a_missing_extra_is_named(net, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandapower", None)
+    with pytest.raises(InputError, match=r"drcc-jax\[pandapower\]"):
+        read_grid(net)

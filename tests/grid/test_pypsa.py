@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid import read_grid
+from tests.grid.cases import assert_same, dc_opf
+
+pypsa = pytest.importorskip("pypsa")
+
+
+def build():
+    """Synthetic, with a tight line, standard types, a meshed DC grid and time series."""
+    network = pypsa.Network()
+    network.add("Bus", ["north", "2", "south"], v_nom=380)
+    network.add("Bus", "low", v_nom=110)
+    network.add("Bus", ["dc a", "dc b"], v_nom=300, carrier="DC")
+    network.add("Line", "tight", bus0="north", bus1="2", x=20, s_nom=100, s_max_pu=0.7)
+    network.add("Line", "plain", bus0="2", bus1="south", x=35, s_nom=400)
+    kind = "Al/St 240/40 4-bundle 380.0"
+    network.add("Line", "typed", bus0="north", bus1="south", type=kind, length=90, s_nom=400)
+    network.add("Line", "idle", bus0="north", bus1="2", x=1, s_nom=400, active=False)
+    network.add("Line", ["dc 1", "dc 2"], bus0="dc a", bus1="dc b", r=[1, 3], s_nom=[15, 50])
+    network.add("Transformer", "own", bus0="2", bus1="low", x=0.1, s_nom=150, tap_ratio=1.05)
+    network.add("Transformer", "typed", bus0="south", bus1="low", type="160 MVA 380/110 kV")
+    network.add("Link", "in", bus0="north", bus1="dc a", p_nom=40, efficiency=0.97, marginal_cost=1)
+    network.add("Link", "out", bus0="dc b", bus1="2", p_nom=40, p_min_pu=-1)
+    network.add("Generator", "cheap", bus="north", p_nom=500, marginal_cost=10)
+    network.add("Generator", "dear", bus="2", p_nom=300, p_min_pu=0.1, marginal_cost=50)
+    network.add("Generator", "wind", bus="south", p_nom=100)
+    network.add("Generator", "pump", bus="north", p_nom=20, sign=-1, marginal_cost=-25)
+    network.add("Load", ["town", "works"], bus=["low", "2"], p_set=[0, 160])
+    network.loads_t.p_set["town"] = 120.0
+    network.generators_t.p_max_pu["wind"] = 0.3
+    return network
+
+
+@pytest.fixture(scope="module")
+def network():
+    return build()
+
+
+@pytest.fixture(scope="module")
+def grid(network):
+    return read_grid(network)
+
+
+def test_cost_and_flows_equal_pypsas_optimum(network, grid):
+    solved = build()
+    solved.remove("Line", "idle")  # optimize would hold the angles at its ends equal.
+    solved.optimize(log_to_console=False)
+    cost, flows = dc_opf(grid)
+    assert solved.lines_t.p0["tight"].iloc[0] == pytest.approx(70)
+    assert cost == pytest.approx(solved.objective, rel=1e-8)
+    lines = solved.lines_t.p0.reindex(columns=network.lines.index).fillna(0)
+    np.testing.assert_allclose(
+        flows, np.r_[lines.iloc[0], solved.transformers_t.p0.iloc[0]], atol=1e-6
+    )
+    assert_same(read_grid(solved).generators, grid.generators)
+
+
+def test_a_bus_named_by_a_number_has_that_number(grid):
+    assert grid.buses.names[:3] == ("north", "2", "south")
+    assert grid.buses.number.tolist() == [3, 2, 4, 5, 6, 7]
+
+
+def test_the_network_is_not_changed(network, grid):
+    assert network.lines.x["typed"] == 0 and grid.branches.reactance[2] > 0
+
+
+def test_saved_networks_are_read_back(network, grid, tmp_path):
+    network.export_to_netcdf(tmp_path / "saved.nc")
+    network.export_to_csv_folder(tmp_path / "saved")
+    for name in ("saved.nc", "saved"):
+        assert_same(read_grid(tmp_path / name), grid)
+
+
+def test_what_is_dropped_is_warned_of():
+    network = build()
+    network.set_snapshots(range(2))
+    network.loads_t.p_set["town"] = [80.0, 90.0]
+    network.add("StorageUnit", "battery", bus="2", p_nom=5)
+    network.add("GlobalConstraint", "co2", constant=1)
+    network.generators.loc["dear", ["committable", "p_nom_extendable"]] = True
+    with pytest.warns(UserWarning) as caught:
+        grid = read_grid(network)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert all(
+        part in text for part in ("2 snapshots", "battery", "co2", "committable", "Expansion")
+    )
+    assert grid.buses.load[3] == 80
+
+
+def test_a_link_with_three_ends_is_refused():
+    network = build()
+    network.add("Link", "chp", bus0="north", bus1="2", bus2="low", p_nom=1)
+    with pytest.raises(InputError, match=r"more than two buses.*link chp"):
+        read_grid(network)
