@@ -39,6 +39,8 @@ def assemble(
     )
     site_names = [site.name for site in sites]
     screening.note_oddities(errors, forecast, site_names, log)
+    if forecast is not None:
+        screening.note_shift(errors, forecast, log)
     if flags:
         clean = _note_flags(errors, flags, drop_flagged, log)
         if drop_flagged:

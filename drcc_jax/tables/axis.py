@@ -29,6 +29,11 @@ class Axis:
     lengths: Integers
     is_utc: bool
     side_is_known: bool
+    label: str = ""
+
+    def describe(self) -> str:
+        name = f"{self.label!r} in {self.source}" if self.label else self.source
+        return f"{name} runs from {show_time(self.starts[0])} to {show_time(self.starts[-1])}"
 
     @property
     def keys(self) -> Integers:
@@ -90,7 +95,7 @@ def at_clock_change(seconds: Integers, months: tuple[int, ...]) -> Mask:
         11: day <= 7,
     }
     dated = np.logical_or.reduce([(month == number) & days[number] for number in months])
-    return np.asarray(dated & (times.dayofweek == 6) & (times.hour >= 1) & (times.hour <= 3))
+    return np.asarray(dated & (times.day_of_week == 6) & (times.hour >= 1) & (times.hour <= 3))
 
 
 def _mark_repeated_hours(table: Table, axis: Axis, stamps: Stamps) -> Axis:
@@ -147,9 +152,9 @@ def _drop_repeats(table: Table, axis: Axis, value_columns: list[int]) -> Axis:
         clash = again[np.argmin(same.to_numpy(dtype=bool))]
         raise InputError(
             f"{table.place(axis.rows[clash])} repeats the time {show_time(axis.starts[clash])} of "
-            f"{table.row_word} {table.cells.index[axis.rows[clash - 1]]} with other values. Keep one "
-            "row for each time and site. In a long table, name the column of sites 'site'; if "
-            "this is a clock change, give timezone=."
+            f"{table.row_word} {table.cells.index[axis.rows[clash - 1]]} with other values. "
+            "Keep one row for each time and site. In a long table, name the column of sites "
+            "'site'; if this is a clock change, give timezone=."
         )
     table.log.drop("repeated row", len(again))
     return axis.take(np.delete(np.arange(len(axis.rows)), again))

@@ -45,6 +45,7 @@ _QUALIFIERS = (
     ENDS
     | STARTS
     | ISSUES
+    | {"forecast", "name", "idx", "elapsed", "num"}
     | {"of", "the", "in", "at", "is", "local", "delivery", "settlement", "trading", "oper", "opr"}
     | {"operating", "market", "valid", "target", "stamp", "s", "ms", "h", "id", "no", "number"}
     | {
@@ -64,14 +65,13 @@ _QUALIFIERS = (
 )
 _COUNTER = re.compile(
     r"#|(index|idx|id|no|nr|n|i|obs|row|record|sample|scenario|step|timestep|observation|level 0"
-    r"|unnamed \d+)( (id|no|nr|number|index))?"
+    r"|unnamed \d+)( (id|no|nr|num|number|index|idx))?|(s|sl|sr|lfd) (no|nr)|elapsed"
 )
 _SITE = re.compile(
-    r"(wind ?|power )?(site|bus|plant|farm|park|node|zone|area|region|station|turbine|generator|unit"
-    r"|asset|resource|location|name|series|variable|standort|anlage|duid|id)"
+    r"(wind ?|power )?(site|bus|plant|farm|park|node|zone|area|region|station|turbine|generator"
+    r"|unit|asset|resource|location|name|series|variable|standort|anlage|duid|id)"
     r"( ?(id|no|nr|number|name|code))?"
 )
-_WITH_UNIT = re.compile(r"[-+<>~]?\s*\d[\d.,]*\s*([kmg]wh?|%)", re.IGNORECASE)
 
 
 @dataclass
@@ -88,6 +88,10 @@ class Columns:
     values: list[int] = field(default_factory=list)
     empty: set[int] = field(default_factory=set)
 
+    @property
+    def has_dates(self) -> bool:
+        return bool(self.dates or self.serials) or "year" in self.parts
+
 
 def time_part(name: str) -> str | None:
     """Which part of a time a column's name announces, if that is all it says."""
@@ -95,7 +99,7 @@ def time_part(name: str) -> str | None:
     if names.unit_of(name) or not all(w in _TIME_WORDS or w in _QUALIFIERS for w in found):
         return None
     meanings = [_TIME_WORDS[word] for word in found if word in _TIME_WORDS]
-    if {"day", "year"} <= set(meanings):
+    if {"day", "year"} <= set(meanings) or (meanings and set(found) & ISSUES):
         return "other"
     if not meanings and set(found) & (STARTS | ENDS):
         return "stamp"
@@ -142,13 +146,11 @@ def _assign(table: Table, columns: Columns, column: int, kind: Kind, part: str |
         if name and not is_reserved_name(name):
             columns.values.append(column)
             columns.empty.add(column)
-    elif part in ("other", "flag") or (part and set(names.words(name)) & ISSUES):
-        columns.parts.setdefault("flag" if part == "flag" else "other", column)
     elif kind is Kind.NUMBER:
         _assign_numbers(table, columns, column, part)
     elif part == "stamp" and name.lower() not in ("from", "to"):
         columns.dates.append(column)
-    elif part in ("hour", "period", "month", "day"):
+    elif part and part != "stamp":
         columns.parts.setdefault(part, column)
     else:
         columns.labels.append(column)
@@ -157,39 +159,53 @@ def _assign(table: Table, columns: Columns, column: int, kind: Kind, part: str |
 def _assign_numbers(table: Table, columns: Columns, column: int, part: str | None) -> None:
     name, cells = table.names[column], table.cells[column]
     leads = not (columns.values or columns.counters)
-    nameless_index = leads and not name and table.has_header
-    is_counter = nameless_index or _is_counter_name(name)
-    if not (part or is_counter or is_site_label(name) or leads):
+    is_index = name == "index" or (leads and not name and table.has_header)
+    # Cells are read here only if they must be, so that a damaged column can be left out.
+    if not (
+        is_index or is_reserved_name(name) or cells.dtype.kind in "iuf" or (leads and not name)
+    ):
         columns.values.append(column)
         return
     numbers = numerals.read_numbers(table, column)
-    known = numbers[~np.isnan(numbers)]
+    known = numbers[np.isfinite(numbers)]
     whole = bool((known == np.round(known)).all())
+    # "SP", "NO" and "T" are places too, and errors give themselves away by their sign.
+    like_errors = (known < 0).any() and (not whole or len(name) <= 2)
     if serial := _as_dates(numbers, named=part in ("stamp", "day"), leads=leads and not name):
         columns.serials[column] = serial
-    elif part == "stamp" and name != "T":
+    elif like_errors and name != "index":
+        columns.values.append(column)
+    elif part == "stamp" and (name != "T" or whole):
         columns.counters.append(column)
         if whole and name.lower() != "t":
             columns.parts.setdefault("time", column)
     elif part and part != "stamp" and (whole or len(name) > 3):
         columns.parts.setdefault(part, column)
-    elif whole and is_site_label(name) and not (is_counter and cells.dropna().is_unique):
+    elif (
+        whole and is_site_label(name) and not (_is_counter_name(name) and cells.dropna().is_unique)
+    ):
         columns.labels.append(column)
-    elif is_counter and (whole or name == "index" or (np.diff(known) > 0).all()):
-        if name in ("N", "NO", "No", "I", "ID") and known.min() < 0:
-            columns.values.append(column)
-        else:
-            columns.counters.append(column)
-    elif leads and column + 1 < len(table.names) and _counts_rows(known, named=bool(name)):
+    elif name == "index" or ((is_index or _is_counter_name(name)) and (whole or _rises(known))):
+        columns.counters.append(column)
+    elif whole and not columns.has_dates and _counts_rows(table, column, known):
         columns.counters.append(column)
         table.log.note(f"{table.source}: column {table.title(column)} counts rows and is no site.")
     else:
         columns.values.append(column)
 
 
-def _counts_rows(numbers: Floats, *, named: bool) -> bool:
-    enough = len(numbers) >= (10 if named else 3)
-    return enough and (numbers[0] in (0, 1) or not named) and bool((np.diff(numbers) == 1).all())
+def _rises(numbers: Floats) -> bool:
+    return bool((np.diff(numbers) > 0).all())
+
+
+def _counts_rows(table: Table, column: int, numbers: Floats) -> bool:
+    """Whether a column with an unknown name, or the first with none, goes up by one a row."""
+    name = table.names[column]
+    if len(table.names) == 1 or len(numbers) < (10 if name else 3):
+        return False
+    if column and not (name and table.cells[column].dtype.kind == "i"):
+        return False
+    return bool((np.diff(numbers) == 1).all()) and not (names.role_of(name) or names.unit_of(name))
 
 
 def _column_kind(cells: pd.Series) -> Kind:
@@ -201,10 +217,11 @@ def _column_kind(cells: pd.Series) -> Kind:
     sample = cells.iloc[present[:: max(len(present) // _SAMPLE, 1)]].tolist()
     if all(map(numerals.is_missing, sample)):
         sample = [cell for cell in cells.unique() if not numerals.is_missing(cell)][:_SAMPLE]
-    counts = Counter(Kind.NUMBER if _WITH_UNIT.fullmatch(str(c)) else kind_of(c) for c in sample)
+    counts = Counter(Kind.NUMBER if numerals.is_annotated(str(c)) else kind_of(c) for c in sample)
     del counts[Kind.EMPTY]
     # Numbers among other text are a damaged site, which must be reported and not skipped.
-    if any(kind_of(cell) is Kind.NUMBER and not str(cell).isdigit() for cell in sample):
+    numbers = {str(cell) for cell in sample if kind_of(cell) is Kind.NUMBER}
+    if not all(map(str.isdigit, numbers)) or 2 * len(numbers) > len(set(map(str, sample))):
         del counts[Kind.TEXT]
     return max(counts, key=lambda kind: (counts[kind], kind is not Kind.TEXT), default=Kind.EMPTY)
 
@@ -226,7 +243,7 @@ def _unnamed_parts(table: Table, numeric: list[int]) -> list[str | None]:
 def _as_dates(numbers: Floats, *, named: bool, leads: bool) -> tuple[Floats, bool] | None:
     """Read 20240131, 2024013113, Unix time or a spreadsheet's day count."""
     known = numbers[~np.isnan(numbers)]
-    if not len(known):
+    if not len(known) or np.isinf(known).any():
         return None
     low, high = known.min(), known.max()
     steps = np.diff(known)

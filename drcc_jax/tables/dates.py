@@ -39,18 +39,22 @@ _ZONES = {
 _MONTH = r"[^\W\d_]{3,10}"
 _DATE = (
     r"(?:\d{4}[-/.年]\d\d?[-/.月]\d\d?日?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{8}(?=t\d| \d\d?:)"
-    rf"|\d\d?[-./ ]*{_MONTH}[-./, ]*(?:\d{{4}}|\d\d)|{_MONTH}[-. ]+\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}})"
+    rf"|\d\d?[-./ ]*{_MONTH}[-./, ]*(?:\d{{4}}|\d\d)"
+    rf"|{_MONTH}[-. ]+\d\d?(?:st|nd|rd|th)?[-, ]+\d{{4}})"
     r"(?!\d)"
 )
 _UNTIL = r"\s*(?:-|/|to|bis)\s*"
 _STAMP = re.compile(
     rf"(?:[a-z]{{2,10}}\.?,? )??({_DATE})[t ,_:]*(.*?)(?:{_UNTIL}({_DATE})[t ,]*(.*))?"
 )
-_CLOCK = r"(\d\d?)[ab]?(?:[:h.]?(\d\d)(?:[:.]?(\d\d(?:\.\d+)?))?)?\s*(?:([ap])\.?m\.?|uhr|h)?\s*(?:\*|dst)?"
+_CLOCK = (
+    r"(\d\d?)[ab]?(?:[:h.]?(\d\d)(?:[:.]?(\d\d(?:\.\d+)?))?)?"
+    r"\s*(?:([ap])\.?m\.?|uhr|h)?\s*(?:\*|dst)?"
+)
 _ZONE = r"\s*\(?([a-z/]*)\s*(?:([+-])(\d\d?):?(\d\d)?)?\)?"
 _MOMENT = re.compile(rf"(?:{_CLOCK})?{_ZONE}")
 _CLOCK_RANGE = re.compile(rf"(\d[^-]*?){_UNTIL}(\d.*)")
-_CLOCK_START = re.compile(r"\d\d?[ab]?(?::\d\d|h\d\d|\s*[ap]m$)|\d\d\s*-\s*\d\d$")
+_CLOCK_START = re.compile(r"\d\d?[ab]?(?::\d\d|h\d\d|\s*[ap]m$)|\d\d?\s*-\s*\d\d?$")
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,7 @@ class _Unreadable(Exception):
 
 def is_date(text: str) -> bool:
     match = _STAMP.fullmatch(tidy(text)) if len(text) < 100 else None
-    if match is None:
+    if match is None or re.search(r"[,;|\t]", match[2] + (match[4] or "")):
         return False
     spelled = [word for word in words(match[1]) if word.isalpha() and len(word) > 2]
     return not spelled or month_number(spelled[0]) > 0

@@ -58,6 +58,8 @@ def to_utf8(source: str, data: bytes, options: Options, log: Log) -> bytes:
         )
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if data.startswith(b"```"):
+        data = re.sub(rb"(?m)^```.*", b"", data)
     return data.rstrip(b"\x1a")
 
 
@@ -102,7 +104,7 @@ def _sample_lines(source: str, data: bytes) -> list[str]:
         lines.pop()
         if len(lines) < 3:
             raise InputError(f"{source} has lines too long for a table of rows by sites.")
-    lines = ["" if line.startswith("```") else line for line in lines[:SAMPLE_ROWS]]
+    lines = lines[:SAMPLE_ROWS]
     if lines[0].lstrip().lower().startswith(("<!doctype", "<html", "<?xml")):
         raise InputError(f"{source} is a web page or XML, not a table. Export it as CSV.")
     return lines
@@ -142,7 +144,10 @@ def _is_one_column(
 ) -> bool:
     """Whether the supposed separator is the decimal or thousands mark of a single column."""
     whole = [line for line in numbered if numerals.is_number(line)]
+    others = (_split(line, separator)[:1] for line in set(numbered) - set(whole))
     if separator not in (",", _SPACES) or len(whole) < max(len(numbered) - 1, 1):
+        return False
+    if any(kind_of(cell) is Kind.NUMBER for row in others for cell in row):
         return False
     first = next(row for row, line in enumerate(lines) if kind_of(line) is Kind.NUMBER)
     if headers := [line for line in lines[:first] if kind_of(line) is not Kind.EMPTY]:
@@ -217,7 +222,7 @@ def _parse(
 def _check_row_lengths(
     table: Table, data: bytes, separator: str, layout: Layout, body: list[Row], line_count: int
 ) -> None:
-    """Refuse rows with too many fields, and empty those with too few: their values may be shifted."""
+    """Refuse rows with too many fields. Empty those with too few, whose values may be shifted."""
     if len(table.cells) < line_count - layout.start:
         _refuse_swallowed_lines(table)
     trim_body(table)
@@ -228,7 +233,7 @@ def _check_row_lengths(
     named = max((column + 1 for column, name in enumerate(table.names) if name), default=0)
     # A column without a name beyond the header is what an unquoted decimal comma leaves.
     allowed = named or usual
-    extra = cells.iloc[:, allowed:].replace(r"^\s*$", "", regex=True).fillna("").ne("").any(axis=1)
+    extra = cells.iloc[:, allowed:].notna().any(axis=1).to_numpy()
     if extra.any():
         raise InputError(
             f"{table.place(np.argmax(extra))} has more than the {allowed} fields of the "

@@ -1,6 +1,7 @@
 """Tables that are already in memory: arrays, data frames and parsed JSON."""
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -126,7 +127,7 @@ def from_json(source: str, data: bytes, options: Options, log: Log) -> Table:
         except json.JSONDecodeError as error:
             if error.msg != "Extra data":
                 raise
-            content = json.loads(b"[%b]" % b",".join(filter(bytes.strip, data.split(b"\n"))))
+            content = json.loads(b"[%b]" % b",".join(re.findall(rb"\S.*", data)))
         content = _unwrap(content)
     except InputError:
         raise

@@ -132,11 +132,9 @@ def _common_interval(axes: list[Axis]) -> tuple[int, int]:
     begin = max(axis.starts[0] for axis in axes)
     end = min(axis.starts[-1] + max(axis.lengths[-1], 1) for axis in axes)
     if begin >= end:
-        spans = (
-            f"{a.source} runs from {show_time(a.starts[0])} to {show_time(a.starts[-1])}"
-            for a in axes
-        )
-        raise InputError(f"The series have no time in common: {'; '.join(dict.fromkeys(spans))}.")
+        early = min(axes, key=lambda axis: axis.starts[-1])
+        late = max(axes, key=lambda axis: axis.starts[0])
+        raise InputError(f"There is no time in common: {early.describe()}, but {late.describe()}.")
     shared = [
         a.take((a.starts + np.maximum(a.lengths, 1) > begin) & (a.starts < end)) for a in axes
     ]
@@ -182,9 +180,8 @@ def _check_averaging(axis: Axis, length: int, origin: int) -> None:
     first, last = (axis.starts[[0, -1]] - origin) % length
     if first == axis.lengths[0] and last == 0:
         raise InputError(
-            f"{axis.source} runs from {show_time(axis.starts[0])} to {show_time(axis.starts[-1])}, "
-            "so its times may mark the ends of intervals. Give stamps='end' or stamps='start', "
-            "or a pair (forecast's, actual's)."
+            f"{axis.describe()}, so its times may mark the ends of intervals. "
+            "Give stamps='end' or stamps='start', or a pair (forecast's, actual's)."
         )
     if length >= DAY and origin and not axis.is_utc:
         raise InputError(

@@ -15,7 +15,9 @@ from drcc_jax.tables.model import Options, Table
 Row = list[str]
 
 SAMPLE_ROWS = 200
+_DETAIL_ROWS = 20
 _FOOTER_ROWS = 30
+_FRACTION = re.compile(r"\d[.,]\d")
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|totale?|totaal|sum|summe|somme|gesamt|mean|average|avg|mittelwert"
     r"|moyenne|median|min|minimum|max|maximum|std|count)\b",
@@ -62,18 +64,15 @@ def kind_of(cell: object) -> Kind:
 
 def find_layout(source: str, rows: list[Row], options: Options) -> Layout:
     """Find the header and the body in the first rows of a file or sheet."""
-    width = max(map(len, rows), default=0)
-    padded = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in rows]
-    kinds = [[kind_of(cell) for cell in row] for row in padded]
-    body_kinds = _body_kinds(kinds)
-    start = _first_data_row(padded, kinds, body_kinds)
+    page = _Page(rows)
+    padded, body_kinds, start = page.rows, page.usual, page.first_data_row()
     if start is None:
         raise InputError(f"{source} has no rows of numbers.")
     above = [row for row in padded[:start] if any(row)]
     if options.header is False:
         return Layout(None, start, _lines(above))
     used = sum(kind is not Kind.EMPTY for kind in body_kinds)
-    if not any(_filled(row) > 1 or _filled(row) >= used - 1 for row in above[-3:]):
+    if not any(any(row[1:]) or used == 1 for row in above[-3:]):
         if options.header or _is_numeric_header(source, padded[start:]):
             return Layout(padded[start], start + 1, _lines(above))
         return Layout(None, start, _lines(above))
@@ -101,32 +100,51 @@ def _body_kinds(kinds: list[list[Kind]]) -> list[Kind]:
     return usual
 
 
-def _first_data_row(rows: list[Row], kinds: list[list[Kind]], usual: list[Kind]) -> int | None:
-    used = [column for column, kind in enumerate(usual) if kind is not Kind.EMPTY]
-    dated = [column for column in used if usual[column] is Kind.DATE]
-    numeric = [column for column in used if usual[column] is Kind.NUMBER]
+class _Page:
+    """The first rows of a file, judged by what the columns of its body hold."""
 
-    def is_words(row: int) -> bool:
-        return all(kinds[row][column] is Kind.TEXT for column in dated + numeric)
+    def __init__(self, rows: list[Row]) -> None:
+        width = max(map(len, rows), default=0)
+        self.rows = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in rows]
+        self.kinds = [[kind_of(cell) for cell in row] for row in self.rows]
+        self.usual = _body_kinds(self.kinds)
+        self.dated = [column for column, kind in enumerate(self.usual) if kind is Kind.DATE]
+        self.numeric = [column for column, kind in enumerate(self.usual) if kind is Kind.NUMBER]
 
-    def is_data(row: int) -> bool:
-        if dated:
-            return any(kinds[row][column] is Kind.DATE for column in dated)
-        found = {kinds[row][column] for column in numeric}
-        if Kind.TEXT in found:
-            # Under a full header, a row of numbers and text is damaged data.
-            return Kind.NUMBER in found and row > 0 and is_words(row - 1) and len(numeric) > 1
-        marks_only = found == {Kind.EMPTY} and all(rows[row][column] for column in numeric)
-        return Kind.NUMBER in found or marks_only
+    def first_data_row(self) -> int | None:
+        data = (row for row in range(len(self.rows)) if self._is_data(row))
+        return next((row for row in data if not self._is_detail(row)), None)
 
-    def is_detail(row: int) -> bool:
-        """Such as "Exported, 2024-05-01", where a fuller header is still to come."""
-        later = range(row + 1, min(row + 8, len(rows) - 1))
-        return any(is_words(r) and _filled(rows[r]) > _filled(rows[row]) for r in later)
+    def _found(self, row: int, columns: list[int]) -> set[Kind]:
+        return {self.kinds[row][column] for column in columns}
 
-    if not dated + numeric:
-        return None
-    return next((row for row in range(len(rows)) if is_data(row) and not is_detail(row)), None)
+    def _is_words(self, row: int) -> bool:
+        # The name of an index column may be empty.
+        named = [column for column in self.dated + self.numeric if column or self.rows[row][0]]
+        return self._found(row, named) == {Kind.TEXT}
+
+    def _is_data(self, row: int) -> bool:
+        if self.dated:
+            return Kind.DATE in self._found(row, self.dated)
+        found = self._found(row, self.numeric)
+        cells = [self.rows[row][column] for column in self.numeric]
+        if Kind.TEXT not in found:
+            return Kind.NUMBER in found or (found == {Kind.EMPTY} and all(cells))
+        # Text among numbers is a header, unless it is damaged data that must be reported.
+        numbers = [cell for cell in cells if kind_of(cell) is Kind.NUMBER]
+        if row and self._is_words(row - 1):
+            return bool(numbers) or all(map(_FRACTION.search, cells))
+        return not all(map(str.isdigit, numbers))
+
+    def _is_detail(self, row: int) -> bool:
+        """Such as "Exported, 2024-05-01", where the header is still to come."""
+        found = self._found(row, self.dated + self.numeric)
+        fits = Kind.NUMBER in found and Kind.TEXT not in found
+        return any(
+            _filled(self.rows[later]) >= _filled(self.rows[row]) + fits
+            for later in range(row + 1, min(row + _DETAIL_ROWS, len(self.rows) - 1))
+            if self._is_words(later) or (not fits and Kind.TEXT in self._found(later, self.dated))
+        )
 
 
 def _is_numeric_header(source: str, rows: list[Row]) -> bool:
@@ -138,9 +156,10 @@ def _is_numeric_header(source: str, rows: list[Row]) -> bool:
     if not first[0] and all(row[0].isdigit() for row in body):
         return True
     cells = [cell for row in body for cell in row if cell]
-    fractional = sum(cell.lstrip("-").isdigit() for cell in cells) < 0.1 * len(cells)
+    whole = sum(cell.lstrip("-").isdigit() for cell in cells)
+    fractional = whole < 0.1 * len(cells)
     counts_from_zero = labels == [str(number) for number in range(len(labels))]
-    if counts_from_zero and fractional:
+    if (counts_from_zero and fractional) or (len(labels) > 1 and len(body) >= 20 and not whole):
         return True
     if fractional or (counts_from_zero and len(labels) > 1):
         raise InputError(
@@ -200,6 +219,8 @@ def describe_layout(table: Table, layout: Layout) -> None:
     table.title_unit = layout.unit
     width = table.cells.shape[1]
     table.names = [*(layout.names or []), *[""] * width][:width]
+    if table.has_header and table.options.header is None and "".join(table.names).isdigit():
+        table.log.note(f"{table.source}: read the first row of whole numbers as column names.")
     if layout.title:
         table.log.note(f"{table.source}: skipped {names.listing(layout.title, 3)} above the table.")
 
@@ -223,7 +244,7 @@ def trim_body(table: Table) -> None:
     cells = cells.iloc[:end]
     named = [column for column, name in enumerate(table.names) if name]
     if named and all(cells[column].dtype.kind == "O" for column in named):
-        repeats = cells[named].eq([table.names[column] for column in named]).all(axis=1)
+        repeats = np.logical_and.reduce([cells[c].isin([table.names[c]]) for c in named])
         cells = cells[~repeats]
     table.cells = cells
 

@@ -15,15 +15,18 @@ _BRACKETS = re.compile(r"[\[(]([^\[\]()]*)[\])]")
 # A bare "W" is more often "west" than watts, so it counts only in brackets.
 _UNIT = re.compile(
     r"(?:[\[(]\s*(?:in\s+)?|\bin\s+|(?<![^\W_]))"
-    r"(?P<unit>[kmg]wh?|wh|(?<=[\[(])w(?=[\])])|(?:kilo|mega|giga)?watt(?:[ -]?hour)?s?(?=$|[\])]))"
+    r"(?P<unit>[kmg]wh?|wh|(?<=[\[(])[kmg] wh?|(?<=[\[(])w(?=[\])])"
+    r"|(?:kilo|mega|giga)?watt(?:[ -]?hour)?s?(?=$|[\])]))"
     r"(?P<rate>\s*/\s*h\b)?(?:[ _]?(?:el|e|ac))?(?![^\W_])(?:\s*[\])])?",
     re.IGNORECASE,
 )
-_CAMEL_UNIT = re.compile(r"(?<=[a-z\d]{2})(?=(?:MW|GW|kW|KW|Mw|Kw)h?$)")
+_CAMEL_UNIT = re.compile(r"(?<=[a-z\d])(?=(?:MW|GW|kW|KW|Mw|Kw)h?$)")
 _RATING = re.compile(r"(?:^|[\s(\[])\d[\d.,]*\s*[kmg]w\b", re.IGNORECASE)
 _NOT_POWER = re.compile(
-    r"%|€|\$|£|°|\bm/s\b|/\s*[km]wh?\b|[\[(]\s*(p\.?u\.?|eur|usd|gbp|hz|kv|mvar?|w/m.?)\s*[\])]"
-    r"|[ _](pu|pct|percent)$",
+    r"[\[(]\s*(in )?(%|€|\$|£|°.?|p\.?u\.?|eur|usd|gbp|hz|kv|[km]var?|[mgt]j|twh?|w/m.?)"
+    r"\s*[\])]|[\[(]% of|\bm/s\b|(eur|euro|usd|gbp|€|\$|£)\s*/\s*[km]wh?\b"
+    r"|[ _](%|pu|pct|percent)$|"
+    r"(?<![a-z])(price|load factor|capacity|latitude|longitude|temperature|wind.?speed)(?![a-z])",
     re.IGNORECASE,
 )
 _SMARD_SUFFIX = re.compile(
@@ -43,7 +46,17 @@ _SHORT_ROLES = {
     "forecast": {"fc", "da", "pred"},
     "actual": {"act", "obs", "rt", "real", "ist", "meas", "true"},
 }
-_FILLER = {"aggregated", "generation", "upscaled", "value", "values"}
+_TWO_WORDS = re.compile(r"(day|real)[ _-]?(ahead|time)", re.IGNORECASE)
+_FILLER = {
+    "aggregated",
+    "generation",
+    "output",
+    "power",
+    "production",
+    "upscaled",
+    "value",
+    "values",
+}
 
 
 def words(name: str) -> list[str]:
@@ -54,7 +67,7 @@ def words(name: str) -> list[str]:
     """
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     plain = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold()
-    plain = re.sub(r"(day|real)[ _-](ahead|time)", r"\1\2", plain)
+    plain = _TWO_WORDS.sub(r"\1\2", plain)
     return re.findall(r"[^\W\d_]+|\d+", plain)
 
 
@@ -79,10 +92,15 @@ def unit_of(name: str) -> str | None:
     match = _unit_match(_CAMEL_UNIT.sub(" ", name))
     if match is None or is_not_power(name):
         return None
-    unit = match["unit"].lower()
+    unit = match["unit"].lower().replace(" ", "")
     if "watt" in unit:
         unit = unit[0].strip("w") + ("wh" if "hour" in unit else "w")
     return unit.removesuffix("h") if match["rate"] else unit
+
+
+def has_doubtful_unit(name: str) -> bool:
+    """Whether the end of the name is either a unit or a plant's size, as in "Site 2 kW"."""
+    return re.search(r"[\s_]\d[\d.,]* ?[kg]w$", name, re.IGNORECASE) is not None
 
 
 def is_not_power(name: str) -> bool:
@@ -101,6 +119,8 @@ def label(name: str) -> str:
 def role_of(name: str, *, short: bool = False) -> str | None:
     """``"error"``, ``"forecast"``, ``"actual"`` or None. ``short`` admits abbreviations."""
     found = words(name)
+    if re.search(r"actual[ _]*(minus|[-−])[ _]*forecast", name, re.IGNORECASE):
+        return "error"
     # "Actual" outranks the rest in "Actual (day-ahead market)", but not in "Realtime forecast".
     order = ["error", "forecast", "actual"]
     if "actual" in found and not any(word.startswith("forecast") for word in found):
@@ -121,7 +141,7 @@ def site_key(name: str) -> str:
 
 def site_name(name: str) -> str:
     """The name of a forecast or actual column without its unit and its role."""
-    pieces = re.split(r"([\W_]+)", label(name))
+    pieces = re.split(r"([\W_]+|(?<=[a-z])(?=[A-Z]))", _TWO_WORDS.sub("", label(name)))
     kept = "".join(p for p in pieces if not words(p) or site_key(p))
     return " ".join(kept.split()).strip("_-/&:,.() ") or label(name)
 

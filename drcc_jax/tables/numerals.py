@@ -30,6 +30,11 @@ _PATTERNS = {
 }
 
 
+_ANNOTATED = re.compile(
+    r"[-+<>~$€£]*\s*\d[\d.,]*\s*(?:[kmg]wh?|%| w)|[^\w]*\d+[.,]\d+\s*[^\d:]{1,3}"
+)
+
+
 def tidy(text: str) -> str:
     """Lower-case text with plain digits, spaces and minus signs."""
     if not text.isascii():
@@ -63,6 +68,11 @@ def parse(text: str, decimal: str) -> float | None:
 
 def is_number(text: str) -> bool:
     return parse(text, ".") is not None or parse(text, ",") is not None
+
+
+def is_annotated(text: str) -> bool:
+    """Whether the text is a number with a unit or a footnote mark, such as "12 MW"."""
+    return _ANNOTATED.fullmatch(tidy(text)) is not None
 
 
 def evident_decimal(cells: Iterable[object], enough: int = 200) -> str | None:

@@ -1,12 +1,12 @@
 """The public entry point for error data."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from drcc_jax.tables.result import ErrorTable
 
 _T = TypeVar("_T")
-_PerTable = _T | tuple[_T | None, _T | None] | None
+_PerTable: TypeAlias = _T | tuple[_T | None, _T | None] | None
 
 
 def read_errors(

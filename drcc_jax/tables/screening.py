@@ -11,6 +11,8 @@ _CAPACITY_MARGIN = 0.1
 _ERROR_FACTOR = 6.0
 _READING_FACTOR = 2.0
 _FEWEST_ROWS = 20
+# An hour or two, at the usual resolutions.
+_SHIFTS = (1, 2, 4, 8, 12)
 _BLOCK = 2**16
 
 
@@ -75,6 +77,27 @@ def note_oddities(errors: Floats, forecast: Floats | None, sites: list[str], log
                     f"{site!r} averages {found:.4g} MW against a forecast of {expected:.4g} MW; "
                     "check its columns and unit."
                 )
+
+
+def note_shift(errors: Floats, forecast: Floats, log: Log) -> None:
+    """Point out forecasts that fit much better some rows off, as they do on another clock."""
+    expected = forecast[:_BLOCK].sum(axis=1)
+    found = expected + errors[:_BLOCK].sum(axis=1)
+    reach = max(_SHIFTS)
+    if len(found) < 10 * reach:
+        return
+    inner = found[reach:-reach]
+    spreads = {
+        shift: np.abs(inner - np.roll(expected, shift)[reach:-reach]).mean()
+        for shift in (0, *_SHIFTS, *(-shift for shift in _SHIFTS))
+    }
+    best = min(spreads, key=spreads.__getitem__)
+    if spreads[best] < 0.7 * spreads[0]:
+        log.note(
+            f"The errors would be {1 - spreads[best] / spreads[0]:.0%} smaller with the forecasts "
+            f"moved {abs(best)} row(s) {'later' if best > 0 else 'earlier'}. "
+            "Check timezone= and stamps=."
+        )
 
 
 def looks_like_load(name: str) -> bool:

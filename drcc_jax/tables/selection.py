@@ -51,7 +51,8 @@ class Menu:
         found = Menu(self.source, found, self.has_names).usable() or found
         if not found:
             raise InputError(
-                f"{self.source} has no column {wanted!r}. It offers {names.listing(self.names, 30)}."
+                f"{self.source} has no column {wanted!r}. "
+                f"It offers {names.listing(self.names, 30)}."
             )
         if len(found) > 1:
             raise InputError(
@@ -120,12 +121,8 @@ def sites_in_two(
         forecasts.only("forecast", None),
         actuals.only("actual", None),
     )
-    if not likely_forecasts.offers and not likely_actuals.offers:
-        if forecasts.only("actual").offers and actuals.only("forecast").offers:
-            raise InputError(
-                f"forecast= and actual= seem to be swapped: {forecasts.source} has "
-                f"{forecasts.names[0]!r} and {actuals.source} has {actuals.names[0]!r}."
-            )
+    if not any(isinstance(wanted, tuple) for wanted in columns or ()):
+        _refuse_swapped(forecasts, actuals)
     likely_forecasts = likely_forecasts if likely_forecasts.offers else forecasts
     likely_actuals = likely_actuals if likely_actuals.offers else actuals
     if columns is not None:
@@ -152,6 +149,15 @@ def sites_in_two(
             named.names, actuals.offers, forecasts.offers, strict=True
         )
     ]
+
+
+def _refuse_swapped(forecasts: Menu, actuals: Menu) -> None:
+    misplaced = forecasts.only("actual").names, actuals.only("forecast").names
+    if all(misplaced) and not (forecasts.only("forecast").names or actuals.only("actual").names):
+        raise InputError(
+            f"forecast= and actual= seem to be swapped: {forecasts.source} has "
+            f"{misplaced[0][0]!r} and {actuals.source} has {misplaced[1][0]!r}."
+        )
 
 
 def _pair(forecast: Offer, actual: Offer) -> Site:

@@ -11,11 +11,10 @@ import pandas as pd
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import limits, names, numerals
 from drcc_jax.tables.axis import Axis, build_axis, infer_lengths, show_length
-from drcc_jax.tables.columns import Columns, is_site_label, refuse_times_across, sort_columns
+from drcc_jax.tables.columns import Columns, refuse_times_across, sort_columns
+from drcc_jax.tables.long import GENERIC_VALUE, group_rows
 from drcc_jax.tables.model import DAY, HOUR, Floats, Integers, Table
 from drcc_jax.tables.stamps import Stamps, read_stamps
-
-_GENERIC_VALUE = re.compile(r"|values?|wert|quantity|power|errors?|[kmg]?wh?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +48,27 @@ def offers_of(table: Table) -> list[Offer]:
             f"Its columns are {names.listing(table.names)}."
         )
     refuse_times_across(table, columns)
+    if not table.options.unit and all(table.names[c][-2:] in ("_W", " W") for c in columns.values):
+        raise InputError(
+            f"{table.source}: the W of {table.title(columns.values[0])} may mean watts. "
+            "Give unit='W' or unit='MW'."
+        )
     stamps = read_stamps(table, columns)
     _refuse_hours_across(table, columns, stamps)
-    numbering = None if stamps else _numbering(table, columns)
+    numbering = _numbering(table, columns) if stamps is None else _within_days(columns, stamps)
+    if numbering is not None:
+        stamps = None
+        _refuse_unnamed_sites(table, columns, numbering)
     rows = _usable_rows(table, columns, stamps)
     numbers = cache(partial(numerals.read_numbers, table))
-    groups = _group_rows(table, columns, rows, pd.Index(stamps.seconds) if stamps else numbering)
+    groups = group_rows(table, columns, rows, pd.Index(stamps.seconds) if stamps else numbering)
     limits.check_shape(table.source, 1, len(groups) * len(columns.values))
 
     @cache
     def axis_of(label: str) -> Axis | None:
-        return build_axis(table, stamps, groups[label], columns.values) if stamps else None
+        if stamps is None:
+            return None
+        return replace(build_axis(table, stamps, groups[label], columns.values), label=label)
 
     def read(label: str, column: int, name: str) -> Series:
         axis = axis_of(label)
@@ -80,7 +89,7 @@ def offers_of(table: Table) -> list[Offer]:
 
 def _series_name(table: Table, columns: Columns, label: str, position: int) -> str:
     title = table.names[columns.values[position]]
-    generic = _GENERIC_VALUE.fullmatch(" ".join(names.words(names.label(title))))
+    generic = GENERIC_VALUE.fullmatch(" ".join(names.words(names.label(title))))
     if label and len(columns.values) == 1 and generic:
         return label
     return f"{label} {title or f'site {position}'}".strip()
@@ -98,6 +107,30 @@ def _numbering(table: Table, columns: Columns) -> pd.Index | None:
         if found[1:]
         else pd.Index(table.cells[found[0]])
     )
+
+
+def _within_days(columns: Columns, stamps: Stamps) -> pd.Index | None:
+    """Number the rows of each day, if there are many but no column gives their time of day."""
+    days = pd.Series(stamps.seconds)
+    if columns.labels or (days % DAY != 0).any() or not days.is_monotonic_increasing:
+        return None
+    if days.value_counts().max() < 23:
+        return None
+    return pd.MultiIndex.from_arrays([days, days.groupby(days).cumcount()])
+
+
+def _refuse_unnamed_sites(table: Table, columns: Columns, numbering: pd.Index) -> None:
+    """Refuse a long table whose site numbers would be read as a site."""
+    moments = numbering.get_level_values(0)
+    cells = table.cells[columns.values[0]]
+    if moments.is_unique or cells.dtype.kind != "i" or len(columns.values) < 2:
+        return
+    pairs = pd.MultiIndex.from_arrays([moments, cells])
+    if pairs.is_unique and moments.nunique() * cells.nunique() == len(cells) > cells.nunique():
+        raise InputError(
+            f"{table.source}: column {table.title(columns.values[0])} seems to number sites or "
+            "hours. Name it 'site' or 'hour'."
+        )
 
 
 def _usable_rows(table: Table, columns: Columns, stamps: Stamps | None) -> Integers:
@@ -119,90 +152,13 @@ def _refuse_hours_across(table: Table, columns: Columns, stamps: Stamps | None) 
         or len(titles) not in (24, 25, 48, 96, 288)
     ):
         return
-    prefixes = ([], ["h"], ["he"], ["hr"], ["hour"], ["p"], ["period"])
-    if all(title[:-1] in prefixes and title[-1:] and title[-1].isdigit() for title in titles):
+    numbered = re.compile(r"((h|he|hr|hour|p|period) )?\d+")
+    if all(numbered.fullmatch(" ".join(title)) for title in titles):
         raise InputError(
             f"{table.source} seems to have a row for each day and a column for each period. Give "
             "one row for each time, for example with DataFrame.melt. If the columns are sites, "
             "name them 'site 1' and so on."
         )
-
-
-def _group_rows(
-    table: Table, columns: Columns, rows: Integers, moments: pd.Index | None
-) -> dict[str, Integers]:
-    """The rows of each series in a long table. A wide table is one group with no label."""
-    labels = {}
-    for column in columns.labels:
-        codes, distinct = pd.factorize(table.cells[column].iloc[rows])
-        texts = [" ".join(str(cell).split()).removesuffix(".0") for cell in distinct]
-        labels[column] = pd.Series(np.array([*texts, ""], dtype=object)[codes], dtype=object)
-    keys = _key_columns(table, labels, None if moments is None else moments[rows])
-    for column, cells in labels.items():
-        if column not in keys and _holds_units(cells):
-            table.title_unit = names.unit_of(f"[{cells.max()}]")
-        elif column not in keys:
-            table.log.note(f"{table.source}: column {table.title(column)} is text and is not used.")
-    if not keys:
-        return {"": rows}
-    joined = labels[keys[0]]
-    for column in keys[1:]:
-        joined = joined + " " + labels[column]
-    codes, distinct = pd.factorize(joined.str.strip())
-    limits.check_shape(table.source, 1, len(distinct))
-    split = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
-    groups = dict(zip(distinct, split, strict=True))
-    unlabelled = groups.pop("", rows[:0])
-    table.log.drop(
-        "no site", table.cells.iloc[unlabelled, columns.values].notna().any(axis=1).sum()
-    )
-    return groups
-
-
-def _holds_units(cells: pd.Series) -> bool:
-    distinct = set(cells.unique()) - {""}
-    return (
-        bool(distinct)
-        and all(text.lower() in names.UNITS for text in distinct - {"W"})
-        and distinct != {"W"}
-    )
-
-
-def _key_columns(table: Table, labels: dict[int, pd.Series], moments: pd.Index | None) -> list[int]:
-    """The label columns that say which series a row belongs to."""
-    counts = {column: cells[cells != ""].value_counts() for column, cells in labels.items()}
-    varying = [column for column in labels if len(counts[column]) > 1]
-    if not varying:
-        return []
-
-    def distinct(keys: list[int], timed: bool = True) -> int:
-        frame = pd.DataFrame({key: labels[key] for key in keys}, index=labels[varying[0]].index)
-        frame[-1] = moment_codes if timed else 0
-        return int((~frame.duplicated()).sum())
-
-    def is_key(column: int) -> bool:
-        values = counts[column]
-        roles = {names.role_of(text, short=True) for text in values.index[:50]}
-        if {"forecast", "actual"} <= roles or _holds_units(labels[column]):
-            return True
-        if moments is None or moments.is_unique:
-            # With nothing to line rows up by, only the name or equal shares mark a long table.
-            even = moments is None and values.nunique() == 1 and len(table.names) == len(labels) + 1
-            return values.iloc[0] > 1 and (even or is_site_label(table.names[column]))
-        return is_site_label(table.names[column])
-
-    moment_codes = 0 if moments is None else moments.factorize()[0]
-    keys: list[int] = []
-    for column in filter(is_key, varying):
-        # A site's number and its name say the same.
-        if distinct([*keys, column], False) > distinct(keys, False) or _holds_units(labels[column]):
-            keys.append(column)
-    while moments is not None and distinct(keys) <= (0.95 if keys else 0.7) * len(moments):
-        best = max(varying, key=lambda column: (distinct([*keys, column]), -len(counts[column])))
-        if distinct([*keys, best]) == distinct(keys):
-            break
-        keys.append(best)
-    return sorted(keys)
 
 
 def _thin(table: Table, series: Series) -> Series:
@@ -223,8 +179,10 @@ def _thin(table: Table, series: Series) -> Series:
 def _to_megawatts(table: Table, series: Series, title: str, label: str) -> Series:
     where = f"{table.source}: column {series.name!r}"
     unit = table.options.unit
-    if unit is None and names.is_not_power(title):
+    if unit is None and names.is_not_power(series.name):
         raise InputError(f"{where} is not power or energy. Convert it to MW, or give unit=.")
+    if unit is None and names.has_doubtful_unit(title):
+        raise InputError(f"{where} may end in its unit or in the plant's size. Give unit=.")
     unit = (
         unit or names.unit_of(title) or names.unit_of(label) or table.title_unit or "mw"
     ).lower()

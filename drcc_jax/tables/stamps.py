@@ -29,11 +29,11 @@ class Stamps:
 
 def read_stamps(table: Table, columns: Columns) -> Stamps | None:
     """The time of each row, or None if the table gives no dates."""
-    moments, side, titles = _read_dates(table, columns)
+    moments, title = _read_dates(table, columns)
     if moments is None:
         return None
-    stated = (zone for title in titles if (zone := dates.zone_in(title)))
-    zone = moments.zone or next(stated, None) or table.options.timezone
+    side = _side(title)
+    zone = moments.zone or dates.zone_in(title) or table.options.timezone
     if _is_whole_days(moments):
         moments, side = _add_time_of_day(table, columns, moments, zone) or (moments, side)
         stated = (dates.zone_in(table.names[column]) for column in columns.clocks)
@@ -48,7 +48,18 @@ def read_stamps(table: Table, columns: Columns) -> Stamps | None:
     outside = np.abs(seconds) > 200 * 365 * DAY
     if outside.any():
         raise InputError(f"{table.place(np.argmax(outside))}: the year cannot be right.")
-    return Stamps(seconds, zone, moments.lengths, side, _repeated_flag(table, columns))
+    return Stamps(
+        _without_jitter(seconds), zone, moments.lengths, side, _repeated_flag(table, columns)
+    )
+
+
+def _without_jitter(seconds: Floats) -> Floats:
+    """Round to the minute the times of a logger that is a second or two off."""
+    jitter = (seconds + 30) % 60 - 30
+    if not 0 < np.nanmax(np.abs(jitter), initial=0) <= 5:
+        return seconds
+    rounded = seconds - jitter
+    return rounded if len(pd.unique(rounded)) == len(pd.unique(seconds)) else seconds
 
 
 def _is_whole_days(moments: Moments) -> bool:
@@ -60,8 +71,8 @@ def _side(name: str) -> str | None:
     return "start" if found & STARTS else "end" if found & ENDS else None
 
 
-def _read_dates(table: Table, columns: Columns) -> tuple[Moments | None, str | None, list[str]]:
-    """The main date column, which side of the interval it marks, and its name."""
+def _read_dates(table: Table, columns: Columns) -> tuple[Moments | None, str]:
+    """The main date column and its name."""
 
     def read(column: int) -> Moments:
         if column not in columns.serials:
@@ -71,7 +82,7 @@ def _read_dates(table: Table, columns: Columns) -> tuple[Moments | None, str | N
 
     candidates = _date_candidates(table, columns)
     if not candidates:
-        return _from_calendar_parts(table, columns), None, []
+        return _from_calendar_parts(table, columns), ""
     ends = [column for column in candidates if _side(table.names[column]) == "end"]
     starts = {column: read(column) for column in candidates if column not in ends}
     column, moments = _choose_start(table, starts) if starts else (ends[0], read(ends[0]))
@@ -79,7 +90,7 @@ def _read_dates(table: Table, columns: Columns) -> tuple[Moments | None, str | N
     ends = [end for end in ends if dates.zone_in(table.names[end]) == dates.zone_in(title)]
     if starts and ends and not _is_whole_days(moments):
         moments = replace(moments, lengths=read(ends[0]).seconds - moments.seconds)
-    return moments, _side(title), [title]
+    return moments, title
 
 
 def _date_candidates(table: Table, columns: Columns) -> list[int]:

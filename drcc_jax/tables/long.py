@@ -1,0 +1,106 @@
+"""Long tables, which stack their series and tell them apart by labels."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from drcc_jax.tables import limits, names, numerals
+from drcc_jax.tables.columns import Columns, is_site_label
+from drcc_jax.tables.model import Integers, Table
+
+# The name of a value column that says nothing of the site.
+GENERIC_VALUE = re.compile(r"|values?|wert|quantity|power|errors?|[kmg]?wh?")
+
+
+def group_rows(
+    table: Table, columns: Columns, rows: Integers, moments: pd.Index | None
+) -> dict[str, Integers]:
+    """The rows of each series in a long table. A wide table is one group with no label."""
+    labels = {}
+    for column in columns.labels:
+        codes, distinct = pd.factorize(table.cells[column].iloc[rows])
+        texts = _label_texts(distinct)
+        labels[column] = pd.Series(np.array([*texts, ""], dtype=object)[codes], dtype=object)
+    keys = _key_columns(table, labels, None if moments is None else moments[rows])
+    keys = keys or _only_site(table, columns, labels)
+    for column, cells in labels.items():
+        if column not in keys and _holds_units(cells):
+            table.title_unit = names.unit_of(f"[{cells.max()}]")
+        elif column not in keys:
+            table.log.note(f"{table.source}: column {table.title(column)} is text and is not used.")
+    if not keys:
+        return {"": rows}
+    joined = labels[keys[0]]
+    for column in keys[1:]:
+        joined = joined + " " + labels[column]
+    codes, distinct = pd.factorize(joined.str.strip())
+    limits.check_shape(table.source, 1, len(distinct))
+    split = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
+    groups = dict(zip(distinct, split, strict=True))
+    unlabelled = groups.pop("", rows[:0])
+    table.log.drop(
+        "no site", table.cells.iloc[unlabelled, columns.values].notna().any(axis=1).sum()
+    )
+    return groups
+
+
+def _only_site(table: Table, columns: Columns, labels: dict[int, pd.Series]) -> list[int]:
+    """The column that names the one site of a long table, if the value columns do not."""
+    if not all(GENERIC_VALUE.fullmatch(names.site_key(table.names[c])) for c in columns.values):
+        return []
+    named = (column for column in labels if is_site_label(table.names[column]))
+    return [c for c in named if labels[c].nunique() == 1 and not _holds_units(labels[c])][:1]
+
+
+def _label_texts(cells: pd.Index) -> list[str]:
+    """Spell labels that differ only in case or spacing as the first of them is spelled."""
+    texts = [" ".join(str(cell).split()).removesuffix(".0") for cell in cells]
+    first: dict[str, str] = {}
+    return [first.setdefault(numerals.tidy(text), text) for text in texts]
+
+
+def _holds_units(cells: pd.Series) -> bool:
+    distinct = set(cells.unique()) - {""}
+    return (
+        bool(distinct)
+        and all(text.lower() in names.UNITS for text in distinct - {"W"})
+        and distinct != {"W"}
+    )
+
+
+def _key_columns(table: Table, labels: dict[int, pd.Series], moments: pd.Index | None) -> list[int]:
+    """The label columns that say which series a row belongs to."""
+    counts = {column: cells[cells != ""].value_counts() for column, cells in labels.items()}
+    varying = [column for column in labels if len(counts[column]) > 1]
+    if not varying:
+        return []
+
+    def distinct(keys: list[int], timed: bool = True) -> int:
+        frame = pd.DataFrame({key: labels[key] for key in keys}, index=labels[varying[0]].index)
+        frame[-1] = moment_codes if timed else 0
+        return int((~frame.duplicated()).sum())
+
+    def is_key(column: int) -> bool:
+        values = counts[column]
+        roles = {names.role_of(text, short=True) for text in values.index[:50]}
+        if {"forecast", "actual"} <= roles or _holds_units(labels[column]):
+            return True
+        if moments is None or moments.is_unique:
+            # With nothing to line rows up by, only the name or equal shares mark a long table.
+            even = moments is None and values.nunique() == 1 and len(table.names) == len(labels) + 1
+            return values.iloc[0] > 1 and (even or is_site_label(table.names[column]))
+        return is_site_label(table.names[column])
+
+    moment_codes = 0 if moments is None else moments.factorize()[0]
+    keys: list[int] = []
+    for column in filter(is_key, varying):
+        # A site's number and its name say the same.
+        if distinct([*keys, column], False) > distinct(keys, False) or _holds_units(labels[column]):
+            keys.append(column)
+    while moments is not None and distinct(keys) <= (0.95 if keys else 0.7) * len(moments):
+        best = max(varying, key=lambda column: (distinct([*keys, column]), -len(counts[column])))
+        if distinct([*keys, best]) == distinct(keys):
+            break
+        keys.append(best)
+    return sorted(keys)
