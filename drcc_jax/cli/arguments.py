@@ -1,0 +1,273 @@
+"""The command's flags. This module imports nothing slow."""
+
+import argparse
+import math
+from importlib import metadata
+from typing import Any
+
+RTS_GMLC = "rts-gmlc"
+
+# Options of read_errors that take one value, or the forecast file's and then the actual file's.
+TABLE_OPTIONS = {
+    "unit": ("UNIT", "W, kW, MW, GW, Wh, kWh, MWh or GWh (default: the header's, else MW)"),
+    "decimal": ("MARK", "the decimal mark: . or ,"),
+    "dayfirst": ("yes|no", "whether 01/02/2024 is in February"),
+    "timezone": ("ZONE", "the zone of times that state none, such as Europe/Berlin"),
+    "stamps": ("start|end", "which end of its interval a time marks"),
+    "time_column": ("NAME", "the column with the time that a row is for"),
+    "header": ("yes|no", "whether a first row of whole numbers holds the column names"),
+    "sheet": ("NAME", "the Excel sheet"),
+    "encoding": ("NAME", "the encoding of a text file that is not UTF-8"),
+}
+# Options of System that take one number, or one for each generator row.
+GENERATOR_OPTIONS = {
+    "reserve_cost": ("PRICE", "of a MW of reserve (default for a file: 1 + half the energy price)"),
+    "reserve_cost_down": ("PRICE", "of down reserve, where it differs"),
+    "reserve_up_max": ("MW", "a cap on up reserve"),
+    "reserve_down_max": ("MW", "a cap on down reserve"),
+    "linear_cost": ("PRICE", "of a MWh, in place of the case's whole cost; nan keeps a row's"),
+    "quadratic_cost": ("PRICE", "the coefficient of MW squared"),
+}
+_SAME_NAME = ("columns", "capacity", "drop_flagged", "holdout", "independent", "tune", "soft")
+FLAG_OF_KEYWORD = {
+    **{
+        key: f"--{key.replace('_', '-')}"
+        for key in (*TABLE_OPTIONS, *GENERATOR_OPTIONS, *_SAME_NAME)
+    },
+    "forecast": "--forecast-file",
+    "actual": "--actual-file",
+    "load": "--load-columns",
+    "certify": "--no-certify",
+    "at": "--at",
+}
+
+_EXAMPLES = """\
+examples:
+  drcc-jax calibrate                      the built-in 9-bus system, synthetic errors
+  drcc-jax calibrate --errors rts-gmlc    the same, with a year of RTS-GMLC wind errors
+  drcc-jax calibrate --case rts-gmlc      the 73-bus RTS-GMLC system and its own errors
+  drcc-jax calibrate --case case118.m --buses 59 116 --forecast 42 42 --errors errors.csv
+  drcc-jax sensitivity --sweep load --values 0.9 1 1.1 --relative
+  drcc-jax evaluate results/calibrate/result.json --errors next_year.csv
+
+exit codes: 0 done, 1 no feasible dispatch, 2 bad input, 3 target missed, 4 fault, 130 interrupted
+"""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="drcc-jax",
+        description="Find the cheapest power dispatch that is reliable enough under forecast\n"
+        "errors, and what each error statistic costs. Units are MW and currency per hour.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"drcc-jax {version()}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, groups in (
+        ("calibrate", "tune a dispatch to a reliability target", [_tuning, _system]),
+        ("solve", "solve one formulation at a given eps", [_point, _system]),
+        ("sensitivity", "solve, with all derivatives and a sweep", [_point, _sweep, _system]),
+        ("evaluate", "check a saved calibration against new errors", [_evaluation]),
+    ):
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary.capitalize()}.",
+            usage=f"drcc-jax {name} {'RESULT ' * (name == 'evaluate')}[options]",
+            allow_abbrev=False,
+        )
+        for add_group in (*groups, _errors, _reading, _output):
+            add_group(command)
+        command.set_defaults(out=f"results/{name}")
+    return parser
+
+
+def version() -> str:
+    try:
+        return metadata.version("drcc-jax")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _tuning(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("calibration").add_argument
+    add("--target", type=_share, default=0.95, metavar="P", help="joint reliability (default 0.95)")
+    add(
+        "--tune",
+        nargs="+",
+        default=["radius"],
+        metavar="WHAT",
+        help="one or more of radius (the default), eps, shape and allocation",
+    )
+    add("--confidence", type=_share, default=0.95, metavar="P", help="of the bound (default 0.95)")
+    add("--holdout", type=_share, metavar="SHARE", help="of the latest rows, kept for the bound")
+    add("--no-certify", action="store_true", help="do not widen the margins to earn a certificate")
+    _independent(add)
+    add("--formulation", metavar="NAME", help="to start from (default ca; gaussian to tune eps)")
+    add("--steps", type=int, metavar="N", help="gradient steps; 0 leaves the bisection")
+    add("--batch-size", type=int, metavar="N", help="rows in a gradient step")
+    _trim(add)
+
+
+def _point(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("formulation").add_argument
+    add(
+        "--formulation",
+        default="ca",
+        metavar="NAME",
+        help="gaussian, ra, ca (the default), bm, log_concave, moment, symmetric, unimodal or "
+        "symmetric_unimodal",
+    )
+    add("--eps", type=_number, default=0.05, help="each limit's chance of failing (default 0.05)")
+    add("--radius", type=_size, metavar="R", help="in place of the radius fitted to the errors")
+    add("--soft", action="store_true", help="allow penalised slack, to see what is short")
+    _trim(add)
+
+
+def _sweep(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("sweep").add_argument
+    add(
+        "--sweep",
+        metavar="PARAMETER",
+        help="eps, radius, multiplier, errors, mean, std, correlation, forecast, load, "
+        "line_limits, linear_cost, quadratic_cost, reserve_cost or reserve_cost_down",
+    )
+    add(
+        "--values", nargs="+", type=_number, metavar="X", help="default: 0.5 to 1.5 times its value"
+    )
+    add("--relative", action="store_true", help="the values are factors")
+    add(
+        "--at",
+        nargs="+",
+        metavar="NAME",
+        help="the one site, line or generator to change, by name or row from 1; a bus number for "
+        "load; two sites for correlation (default: all)",
+    )
+
+
+def _evaluation(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT", help="result.json of calibrate, or its folder")
+    _independent(parser.add_argument)
+
+
+def _system(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("system").add_argument
+    add(
+        "--case",
+        metavar="FILE",
+        help="a MATPOWER, PSS/E, pandapower or PyPSA file, or rts-gmlc (default: the built-in "
+        "9-bus system)",
+    )
+    add("--buses", nargs="+", metavar="BUS", help="each site's bus, by the file's number or name")
+    add(
+        "--forecast", nargs="+", type=_forecast, metavar="MW", help="each site's forecast injection"
+    )
+    add("--site-names", nargs="+", metavar="NAME", help="default: the names of the error columns")
+    add("--hour", help="with --case rts-gmlc: 0 to 8783, or a time such as '2020-07-15 17:00'")
+    add("--ratings", help="with --case rts-gmlc: continuous, long-term (the default) or short-term")
+    add(
+        "--backend",
+        choices=["cvxpylayers", "structured"],
+        default="cvxpylayers",
+        help="default cvxpylayers; structured is faster on large grids",
+    )
+    add = parser.add_argument_group("generators", "One number, or one for each row.").add_argument
+    for key, (metavar, meaning) in GENERATOR_OPTIONS.items():
+        add(FLAG_OF_KEYWORD[key], nargs="+", type=float, metavar=metavar, help=meaning)
+    add("--no-reserve", nargs="+", metavar="ROW", help="bar these, by name or row from 1")
+
+
+def _errors(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("errors", "Actual minus forecast injection, rows by sites.")
+    add, choose = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add("--errors", metavar="FILE", help="CSV, Excel, Parquet, JSON or .npy, or rts-gmlc")
+    add("--forecast-file", metavar="FILE", help="forecasts, joined with --actual-file by time")
+    add("--actual-file", metavar="FILE", help="measured values")
+    choose("--columns", nargs="+", metavar="NAME", help="the sites, by name or part of a name")
+    choose("--column-positions", nargs="+", type=_position, metavar="N", help="the same, from 1")
+    choose(
+        "--column-pair",
+        nargs=2,
+        action="append",
+        metavar=("FORECAST", "ACTUAL"),
+        help="a site's two columns; repeat it for each site",
+    )
+    add("--load-columns", nargs="*", metavar="NAME", help="the sites that are load (no name: all)")
+    add("--capacity", nargs="+", type=_size, metavar="MW", help="installed, to flag bad readings")
+    add("--drop-flagged", action="store_true", help="leave out the rows with a flagged reading")
+    scale = group.add_mutually_exclusive_group().add_argument
+    scale("--scale-std", type=_size, metavar="MW", help="scale to this total standard deviation")
+    scale("--no-scale", action="store_true", help="never scale, even on the built-in system")
+    add("--seed", type=int, default=0, help="of synthetic errors and minibatches (default 0)")
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading the files",
+        "Needed only where a message asks. One value, or one for the forecasts and the actuals.",
+    ).add_argument
+    for key, (metavar, meaning) in TABLE_OPTIONS.items():
+        kind = _yes_or_no if metavar == "yes|no" else str
+        add(FLAG_OF_KEYWORD[key], nargs="+", type=kind, metavar=metavar, help=meaning)
+
+
+def _output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="DIR", help="the folder for the report (default %(default)s)")
+    add("--quiet", action="store_true", help="show no progress")
+    add("--traceback", action="store_true", help="show Python's traceback on an error")
+
+
+def _independent(add: Any) -> None:
+    meaning = "whether to take the rows as independent (default: test them)"
+    add("--independent", type=_yes_or_no, metavar="yes|no", help=meaning)
+
+
+def _trim(add: Any) -> None:
+    meaning = "of outlying rows left out of the fit (default 0.001)"
+    add("--trim", type=_number, default=0.001, metavar="SHARE", help=meaning)
+
+
+def _number(text: str, advice: str = "") -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a finite number. Write decimals with a point, and put spaces between "
+            f"values.{advice}"
+        )
+    return value
+
+
+def _forecast(text: str) -> float:
+    return _number(text, " A table of forecasts goes in --forecast-file.")
+
+
+def _size(text: str) -> float:
+    if _number(text) < 0:
+        raise argparse.ArgumentTypeError(f"must be at least 0, but is {text}")
+    return float(text)
+
+
+def _share(text: str) -> float:
+    if not 0 < _number(text) < 1:
+        raise argparse.ArgumentTypeError(
+            f"must lie strictly between 0 and 1, but is {text}. Write 95 percent as 0.95."
+        )
+    return float(text)
+
+
+def _position(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a position; the first is 1")
+    return int(text) - 1
+
+
+def _yes_or_no(text: str) -> bool:
+    if text.lower() not in ("yes", "no", "true", "false"):
+        raise argparse.ArgumentTypeError(f"must be yes or no, not {text!r}")
+    return text.lower() in ("yes", "true")

@@ -1,0 +1,217 @@
+"""``drcc-jax calibrate``: the cheapest dispatch that meets a reliability target."""
+
+import argparse
+import hashlib
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import pandas as pd
+
+from drcc_jax.calibration import Calibration, calibrate
+from drcc_jax.cli import comparison, sections
+from drcc_jax.cli.console import Console, Exit
+from drcc_jax.cli.errors import Errors
+from drcc_jax.cli.folder import Folder
+from drcc_jax.cli.problem import load_problem
+from drcc_jax.cli.publish import Findings, publish
+from drcc_jax.layer import DRCCLayer
+from drcc_jax.opf.solution import PerConstraint
+from drcc_jax.report import plot_tuning
+from drcc_jax.report.figures import Chart
+from drcc_jax.report.page import Section
+from drcc_jax.report.text import number, percent
+from drcc_jax.studies import Sensitivity, sensitivity
+from drcc_jax.uncertainty import Ellipsoid, estimate
+
+_NAME = "Calibrated"
+_OPTIONS = (
+    *("target", "confidence", "holdout", "independent", "formulation", "trim", "steps"),
+    *("batch_size", "seed"),
+)
+_NOT_PART_OF_THE_RUN = ("out", "quiet", "traceback")
+
+
+def run(arguments: argparse.Namespace, console: Console) -> Exit:
+    folder = Folder(arguments)
+    console.progress("Reading the input.")
+    system, errors = load_problem(arguments, console)
+    layer = DRCCLayer(system, arguments.backend)
+    checkpoint = _checkpoint(arguments, errors, folder)
+    if checkpoint.exists():
+        console.progress(f"Resuming from {checkpoint}.")
+    options = {key: getattr(arguments, key) for key in _OPTIONS}
+    result = calibrate(
+        layer,
+        errors.frame,
+        tune="+".join(arguments.tune),
+        certify=not arguments.no_certify,
+        progress=partial(_show_progress, console),
+        checkpoint=checkpoint,
+        **{key: value for key, value in options.items() if value is not None},
+    )
+    for note in (*result.notes, *result.certificate.notes):
+        console.caution(note)
+    publish(
+        _findings(layer, result, errors, arguments, console), errors, arguments, folder, console
+    )
+    checkpoint.unlink(missing_ok=True)
+    holds = arguments.no_certify or result.final.held_out_reliability >= result.target
+    return Exit.DONE if result.reached and holds else Exit.TARGET_MISSED
+
+
+def _checkpoint(arguments: argparse.Namespace, errors: Errors, folder: Folder) -> Path:
+    """Named after the run, so that the same command resumes and another one starts afresh."""
+    settings = [
+        item for item in sorted(vars(arguments).items()) if item[0] not in _NOT_PART_OF_THE_RUN
+    ]
+    digest = hashlib.sha256(ascii([settings, errors.record()]).encode()).hexdigest()
+    return folder.path / f"checkpoint-{digest[:12]}.json"
+
+
+def _show_progress(console: Console, state: Any) -> None:
+    if state.stage == "bisection":
+        console.progress("Compiling the layer, then bisecting on the margin.")
+    elif state.stage == "certificate":
+        console.progress("Certifying on the held-out rows.")
+    else:
+        console.progress(
+            f"Step {state.step} of {state.steps}: the best cost is {number(state.cost)}, and holds "
+            f"in {percent(state.reliability)} of the tuning rows."
+        )
+
+
+def _findings(
+    layer: DRCCLayer,
+    result: Calibration,
+    errors: Errors,
+    arguments: argparse.Namespace,
+    console: Console,
+) -> Findings:
+    console.progress("Comparing with the four formulations.")
+    fitted = estimate(errors.values[result.split.tuning], arguments.trim)
+    table, curve = _compare(layer, result, fitted, errors)
+    console.progress("Differentiating the cost.")
+    study = _study(layer, result, console)
+    eps = round(1 - result.target, 12)
+    shown = sections.comparison_table(
+        table, f"The formulations at eps = {eps:g}, and the calibration", "Held-out reliability"
+    )
+    chart = sections.frontier_chart(curve, table, result.target, _NAME)
+    details = f"{result.certificate.claim} {result.certificate.assumption}"
+    reading = "The premium is the cost less the cost with no uncertainty."
+    margin = result.stats._replace(radius=result.final.scale)  # type: ignore[arg-type]
+    protected = None if isinstance(result.multiplier, PerConstraint) else margin
+    return Findings(
+        title=f"Calibration of {result.system.grid.name}",
+        answer=_answer(result),
+        details=details,
+        facts=_facts(result, table),
+        sections=[
+            Section("Cost against reliability", f"{details} {reading}", [chart], [shown]),
+            _tuning_section(result),
+            sections.error_section(errors, study, fitted, protected, arguments.trim),
+            *sections.study_sections(study),
+        ],
+        printed=[shown, sections.site_table(study), sections.risk_table(study)],
+        frames={"formulations": table, "frontier": curve, "tuning": _history(result)}
+        | sections.study_frames(study),
+        images={"frontier": chart},
+        save=result.save,
+    )
+
+
+def _compare(
+    layer: DRCCLayer, result: Calibration, fitted: Ellipsoid, errors: Errors
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    rows, final, solution = errors.values[result.split.held_out], result.final, result.solution
+    table = comparison.formulation_table(layer, fitted, round(1 - result.target, 12), rows)
+    table.loc[_NAME] = pd.Series(
+        {
+            "margin": final.scale,
+            "status": "solved",
+            "cost": final.cost,
+            "premium": result.premium,
+            "reserve_up": float(solution.reserve_up.sum()),
+            "reserve_down": float(solution.reserve_down.sum()),
+            "reliability": final.held_out_reliability,
+        }
+    )
+    weights = 1.0
+    if final.scale > 0:
+        weights = jax.tree.map(lambda k: k * result.stats.radius / final.scale, result.multiplier)
+    curve = comparison.frontier(
+        layer, result.stats, final.scale, float(fitted.radius), rows, weights
+    )
+    return table, curve
+
+
+def _study(layer: DRCCLayer, result: Calibration, console: Console) -> Sensitivity:
+    if "shape" in result.tune:
+        console.caution(
+            "The shape was tuned, so the gradients are in the tuned means and standard deviations, "
+            "which are not those of the data."
+        )
+    if result.eps is None:
+        return sensitivity(layer, result.stats, multiplier=result.multiplier, jacobian=False)
+    return sensitivity(layer, result.stats, result.eps, result.formulation, jacobian=False)
+
+
+def _answer(result: Calibration) -> str:
+    target, cost = f"{100 * result.target:.6g}%", f"{number(result.final.cost)} per hour"
+    if not result.reached:
+        return (
+            f"{target} joint reliability cannot be reached. The most reliable dispatch found holds "
+            f"in {percent(result.final.tuning_reliability)} of the tuning rows and costs {cost}."
+        )
+    if result.certificate.certified:
+        return (
+            f"The cheapest dispatch found with {target} joint reliability certified costs {cost}."
+        )
+    return (
+        f"The dispatch for {target} joint reliability costs {cost}, but is not certified: it holds "
+        f"in {percent(result.final.held_out_reliability)} of the held-out rows."
+    )
+
+
+def _facts(result: Calibration, table: pd.DataFrame) -> list[tuple[str, str]]:
+    certificate = result.certificate
+    confidence = f"{'' if certificate.independent else 'about '}{100 * certificate.confidence:g}%"
+    facts = [
+        (number(result.premium), "per hour of that cost is the premium for uncertainty"),
+        (
+            percent(certificate.reliability),
+            f"of {certificate.rows:,} held-out rows keep every limit",
+        ),
+        (percent(certificate.lower_bound), f"or more is reliable, with {confidence} confidence"),
+    ]
+    robust = float(table.loc["CA", "premium"])
+    if math.isfinite(robust) and 0 <= result.premium < robust:
+        saving = f"{1 - result.premium / robust:.0%}"
+        facts.append((saving, "less premium than the paper's conservative formulation, CA"))
+    return facts
+
+
+def _tuning_section(result: Calibration) -> Section:
+    text = (
+        f"The {' and '.join(result.tune)} {'was' if len(result.tune) == 1 else 'were'} tuned on "
+        f"the first {len(result.split.tuning):,} rows. There, bisection alone costs "
+        f"{number(result.bisection.cost)} and the tuned dispatch {number(result.tuned.cost)}."
+    )
+    if result.final.scale > result.tuned.scale:
+        text += (
+            f" For the certificate, the margin was then widened from {result.tuned.scale:.2f} to "
+            f"{result.final.scale:.2f} standard deviations."
+        )
+    charts = [
+        Chart(f"The {name} at each step", partial(plot_tuning, result, name), (5.4, 3.3))
+        for name in ("cost", "reliability")
+    ]
+    return Section("Tuning", text, charts if len(result.history.ok) else [])
+
+
+def _history(result: Calibration) -> pd.DataFrame:
+    steps = pd.RangeIndex(1, len(result.history.ok) + 1, name="step")
+    return pd.DataFrame(result.history._asdict(), index=steps)

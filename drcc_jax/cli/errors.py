@@ -1,0 +1,169 @@
+"""The history of forecast errors that the flags ask for."""
+
+import argparse
+import dataclasses
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drcc_jax.cli.arguments import FLAG_OF_KEYWORD, RTS_GMLC, TABLE_OPTIONS
+from drcc_jax.cli.console import Console
+from drcc_jax.datasets import rts_gmlc_data
+from drcc_jax.exceptions import InputError
+from drcc_jax.tables import read_errors
+from drcc_jax.uncertainty import synthetic_errors
+
+PAPER_STD = 5.3
+_SYNTHETIC_ROWS = 8760
+_SYNTHETIC_STD_OVER_FORECAST = 0.08
+_CHOICES = ("columns", "column_positions", "column_pair", "load_columns", "capacity")
+
+
+@dataclasses.dataclass(frozen=True)
+class Errors:
+    """``values`` are the source's times ``scale``. ``names`` is None for synthetic errors."""
+
+    source: str
+    values: np.ndarray
+    names: tuple[str, ...] | None = None
+    period: tuple[str, str] | None = None
+    mean_forecast: np.ndarray | None = None
+    scale: float = 1.0
+
+    @property
+    def total_std(self) -> float:
+        return float(self.values.sum(axis=1).std())
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.values, columns=self.names)
+
+    def times(self, factor: float) -> "Errors":
+        forecast = None if self.mean_forecast is None else self.mean_forecast * factor
+        return dataclasses.replace(
+            self, values=self.values * factor, mean_forecast=forecast, scale=self.scale * factor
+        )
+
+    def describe(self) -> str:
+        rows, sites = self.values.shape
+        period = f", {self.period[0][:10]} to {self.period[1][:10]}" if self.period else ""
+        scaled = f", scaled by {self.scale:.4g}" if self.scale != 1 else ""
+        return (
+            f"{self.source}: {rows:,} rows at {sites} site(s){period}{scaled}; the total has a "
+            f"standard deviation of {self.total_std:,.1f} MW."
+        )
+
+    def record(self) -> dict[str, Any]:
+        """What ``evaluate`` needs to treat new errors alike, and to recognise these."""
+        return {
+            "source": self.source,
+            "rows": len(self.values),
+            "columns": self.names,
+            "period": self.period,
+            "scale": self.scale,
+            "sha256": hashlib.sha256(np.ascontiguousarray(self.values).tobytes()).hexdigest(),
+        }
+
+
+def names_errors(arguments: argparse.Namespace) -> bool:
+    """Whether the flags name a source of errors. Half a source, or two, is refused."""
+    pair = [arguments.forecast_file is not None, arguments.actual_file is not None]
+    if any(pair) and (not all(pair) or arguments.errors is not None):
+        raise InputError("Give either --errors, or both --forecast-file and --actual-file.")
+    return any(pair) or arguments.errors is not None
+
+
+def read(arguments: argparse.Namespace, console: Console) -> Errors:
+    """The errors in the files, or RTS-GMLC's, in MW and unscaled."""
+    paths = {"forecast": arguments.forecast_file, "actual": arguments.actual_file}
+    if arguments.errors == RTS_GMLC:
+        source, tables = "RTS-GMLC wind errors", _rts_gmlc_tables()
+        console.caution(
+            "The RTS-GMLC wind series (DOE/NREL/ALLIANCE) are weather-model output, not meter "
+            "readings."
+        )
+    elif arguments.errors is not None:
+        source, tables = Path(arguments.errors).name, {"source": arguments.errors}
+    else:
+        source = f"{Path(paths['actual']).name} minus {Path(paths['forecast']).name}"
+        tables = paths
+    pairs = [tuple(pair) for pair in arguments.column_pair or ()]
+    table = read_errors(
+        **tables,
+        columns=arguments.columns or arguments.column_positions or pairs or None,
+        load=True if arguments.load_columns == [] else arguments.load_columns,
+        capacity=one_or_all(arguments.capacity),
+        drop_flagged=arguments.drop_flagged,
+        **{key: _one_or_two(key, getattr(arguments, key)) for key in TABLE_OPTIONS},
+    )
+    for note in table.notes:
+        console.note(note)
+    if table.flagged and not arguments.drop_flagged:
+        console.caution(
+            f"{len(table.flagged):,} reading(s) look impossible and were kept; --drop-flagged "
+            "leaves them out."
+        )
+    times = table.times
+    return Errors(
+        source=source,
+        values=table.values,
+        names=table.sites,
+        period=None if times is None else (times[0].isoformat(), times[-1].isoformat()),
+        mean_forecast=None if table.forecast is None else table.forecast.mean(axis=0),
+    )
+
+
+def synthetic(arguments: argparse.Namespace, forecast: np.ndarray, console: Console) -> Errors:
+    """Seeded errors: of the paper's spread on its system, else in proportion to the forecasts."""
+    for key in (*_CHOICES, *TABLE_OPTIONS):
+        if getattr(arguments, key) is not None:
+            raise InputError(f"--{key.replace('_', '-')} applies to a file of errors: name one.")
+    sites = len(forecast)
+    values = synthetic_errors(
+        _SYNTHETIC_ROWS, sites=sites, kind="heavy_tailed", seed=arguments.seed
+    )
+    spread = ""
+    if arguments.case is not None and forecast.any():
+        values *= _SYNTHETIC_STD_OVER_FORECAST * np.abs(forecast) / values.std(axis=0)
+        spread = (
+            f", with a standard deviation of {_SYNTHETIC_STD_OVER_FORECAST:.0%} of each forecast"
+        )
+    console.caution(
+        f"The errors are synthetic (Student's t, seed {arguments.seed}{spread}), not measurements. "
+        "Give your own with --errors FILE, or try --errors rts-gmlc."
+    )
+    return Errors("Synthetic errors", values)
+
+
+def scaled_to(errors: Errors, std: float, console: Console, reason: str) -> Errors:
+    if not errors.total_std > 0:
+        raise InputError("The total of the errors never varies, so it cannot be scaled.")
+    factor = std / errors.total_std
+    console.caution(
+        f"The errors were SCALED by {factor:.4g}, from a total standard deviation of "
+        f"{errors.total_std:,.1f} MW to {std:g} MW, {reason}"
+    )
+    return errors.times(factor)
+
+
+def one_or_all(values: list[float] | None) -> Any:
+    return values[0] if values is not None and len(values) == 1 else values
+
+
+def _one_or_two(key: str, values: list[Any] | None) -> Any:
+    if values is not None and len(values) > 2:
+        raise InputError(
+            f"{FLAG_OF_KEYWORD[key]} takes one value, or the forecast file's and the actual file's."
+        )
+    return tuple(values) if values and len(values) == 2 else one_or_all(values)
+
+
+def _rts_gmlc_tables() -> dict[str, Any]:
+    data = rts_gmlc_data()
+    return {
+        name: pd.DataFrame(getattr(data, name), pd.DatetimeIndex(data.times), list(data.plants))
+        for name in ("forecast", "actual")
+    }

@@ -1,0 +1,149 @@
+"""``drcc-jax evaluate``: a saved calibration against new errors. Nothing is solved."""
+
+import argparse
+import copy
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from drcc_jax.calibration import Calibration, Certificate, load_calibration
+from drcc_jax.cli import errors as history
+from drcc_jax.cli.console import Console, Exit
+from drcc_jax.cli.errors import Errors
+from drcc_jax.cli.folder import RESULT, Folder, read_report
+from drcc_jax.cli.publish import Findings, publish
+from drcc_jax.exceptions import InputError
+from drcc_jax.report.page import Section
+from drcc_jax.report.tables import Table
+from drcc_jax.report.text import number, percent
+
+
+@dataclasses.dataclass(frozen=True)
+class _Original:
+    """How the calibration's own errors were read. A file saved from Python does not say."""
+
+    scale: float = 1.0
+    load_columns: list[str] | None = None
+    period: list[pd.Timestamp] | None = None
+    sha256: str = ""
+
+
+def run(arguments: argparse.Namespace, console: Console) -> Exit:
+    if not history.names_errors(arguments):
+        raise InputError("Give the new errors: --errors, or --forecast-file and --actual-file.")
+    path = Path(arguments.result).expanduser()
+    path = path / RESULT if path.is_dir() else path
+    folder = Folder(argparse.Namespace(**vars(arguments) | {"result": str(path)}))
+    console.progress("Reading the input.")
+    result, original = load_calibration(path), _original(path)
+    errors = _scaled(_read(arguments, result, original, console), arguments, original, console)
+    console.note(f"Errors: {errors.describe()}")
+    if _were_seen(errors, original):
+        console.caution(
+            "These errors overlap those that the calibration used, so the bound is no independent "
+            "check."
+        )
+    counted, certificate = result.evaluate(errors.frame, independent=arguments.independent)
+    for note in certificate.notes:
+        console.caution(note)
+    failures = pd.DataFrame(counted.weakest(), columns=["limit", "reliability"]).set_index("limit")
+    publish(_findings(result, certificate, failures), errors, arguments, folder, console)
+    return Exit.DONE if certificate.reliability >= result.target else Exit.TARGET_MISSED
+
+
+def _original(path: Path) -> _Original:
+    report = read_report(path)
+    if not report:
+        return _Original()
+    try:
+        record = report["errors"]
+        scale, period = float(record["scale"]), _period(record["period"])
+        if not 0 <= scale < math.inf:
+            raise ValueError(f"the scale is {scale}")
+        return _Original(scale, report["arguments"]["load_columns"], period, record["sha256"])
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: its report cannot be read ({error}).") from None
+
+
+def _read(
+    arguments: argparse.Namespace, result: Calibration, original: _Original, console: Console
+) -> Errors:
+    """Read the calibration's columns if the new table has them, and otherwise all."""
+    arguments = copy.copy(arguments)
+    if arguments.load_columns is None and original.load_columns is not None:
+        arguments.load_columns = original.load_columns
+        console.note("--load-columns is taken from the calibration.")
+    is_chosen = arguments.columns or arguments.column_positions or arguments.column_pair
+    errors = history.read(arguments, Console(quiet=True))
+    own, found = result.columns or (), errors.names or ()
+    if not is_chosen and own and set(own) < set(found):
+        arguments.columns = list(own)
+    errors = history.read(arguments, console)
+    found, sites = errors.names or (), result.system.site_names
+    if len(found) != len(sites):
+        raise InputError(
+            f"The errors have {len(found)} column(s), but the calibration has {len(sites)} "
+            f"site(s): {', '.join(sites[:8])}. Choose theirs, in that order, with --columns."
+        )
+    if set(found) != set(own):
+        pairs = "; ".join(
+            f"{name} as {site}" for name, site in list(zip(found, sites, strict=True))[:4]
+        )
+        console.caution(f"The columns are matched to the sites by position: {pairs}.")
+    return errors
+
+
+def _scaled(
+    errors: Errors, arguments: argparse.Namespace, original: _Original, console: Console
+) -> Errors:
+    if arguments.scale_std is not None:
+        return history.scaled_to(errors, arguments.scale_std, console, "as --scale-std asks.")
+    if arguments.no_scale or original.scale == 1:
+        return errors
+    console.caution(
+        f"The errors were SCALED by {original.scale:.4g}, as the calibration's were. --no-scale "
+        "keeps them as they are."
+    )
+    return errors.times(original.scale)
+
+
+def _period(ends: Any) -> list[pd.Timestamp] | None:
+    return [pd.Timestamp(end).tz_localize(None) for end in ends] if ends else None
+
+
+def _were_seen(errors: Errors, original: _Original) -> bool:
+    new, old = _period(errors.period), original.period
+    overlaps = new is not None and old is not None and new[0] <= old[1] and old[0] <= new[1]
+    return overlaps or errors.record()["sha256"] == original.sha256
+
+
+def _findings(result: Calibration, certificate: Certificate, failures: pd.DataFrame) -> Findings:
+    verdict = "meets" if certificate.reliability >= result.target else "misses"
+    details = f"{certificate.claim} {certificate.assumption}"
+    headings = {"limit": "Limit", "reliability": "Reliability"}
+    table = Table("failures", "Limits that fail, least reliable first", failures, headings)
+    return Findings(
+        title=f"Evaluation of a dispatch of {result.system.grid.name}",
+        answer=(
+            f"The dispatch holds in {percent(certificate.reliability)} of {certificate.rows:,} "
+            f"rows, which {verdict} its target of {100 * result.target:.6g}%."
+        ),
+        details=details,
+        facts=[
+            (percent(certificate.lower_bound), "is the lower bound from these rows alone"),
+            (percent(result.final.held_out_reliability), "held when it was calibrated"),
+            (number(result.final.cost), "is its cost per hour"),
+        ],
+        sections=[Section("Reliability", details, tables=[table])],
+        printed=[table] if len(failures) else [],
+        frames={"failures": failures},
+        images={},
+        values={
+            "target": result.target,
+            "reliability": certificate.reliability,
+            "certificate": {**vars(certificate), "certified": certificate.certified},
+        },
+    )

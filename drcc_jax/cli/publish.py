@@ -1,0 +1,100 @@
+"""Gives a command's findings to the terminal and to the output folder."""
+
+import argparse
+import dataclasses
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from drcc_jax.cli.arguments import version
+from drcc_jax.cli.console import Console
+from drcc_jax.cli.errors import Errors
+from drcc_jax.cli.folder import PAGE, RESULT, Folder
+from drcc_jax.files import write_atomically
+from drcc_jax.report.figures import Chart
+from drcc_jax.report.page import Page, Section, render
+from drcc_jax.report.tables import Table, as_csv, as_json
+
+FORMAT_VERSION = 1
+# Matrices are written as CSV only.
+_NOT_IN_JSON = ("covariance", "jacobian")
+
+
+@dataclasses.dataclass
+class Findings:
+    """What a command has to report.
+
+    Attributes:
+        answer: the first sentence; ``details`` follow it in the terminal.
+        printed: the tables that the terminal shows too.
+        frames: what is written as CSV, by file name without its ending; ``images`` as PNG.
+        values: the top-level entries of the result file.
+        save: writes the result file, given its path and the extra entries, in place of ``values``.
+    """
+
+    title: str
+    answer: str
+    details: str
+    facts: list[tuple[str, str]]
+    sections: list[Section]
+    printed: list[Table]
+    frames: dict[str, pd.DataFrame]
+    images: dict[str, Chart]
+    values: dict[str, Any] = dataclasses.field(default_factory=dict)
+    save: Callable[[Path, dict[str, Any]], None] | None = None
+
+
+def publish(
+    findings: Findings,
+    errors: Errors,
+    arguments: argparse.Namespace,
+    folder: Folder,
+    console: Console,
+) -> None:
+    console.progress("Drawing the report.")
+    sections = [*findings.sections, Section("About the input", items=console.notes)]
+    page = Page(findings.title, findings.answer, findings.facts, console.cautions, sections)
+    files: dict[str, str | bytes] = {PAGE: render(page)}
+    files |= {f"{name}.png": chart.image("png") for name, chart in findings.images.items()}
+    files |= {f"{name}.csv": as_csv(frame) for name, frame in findings.frames.items()}
+    report = {
+        "format_version": FORMAT_VERSION,
+        "drcc_jax_version": version(),
+        "answer": findings.answer,
+        "cautions": console.cautions,
+        "notes": console.notes,
+        "arguments": vars(arguments),
+        "errors": errors.record(),
+        "files": [RESULT, *files],
+        "tables": {key: table for key, table in findings.frames.items() if key not in _NOT_IN_JSON},
+    }
+    extra = {"report": as_json(report)}
+
+    def save(path: Path) -> None:
+        if findings.save is not None:
+            return findings.save(path, extra)
+        header = {"format": f"drcc-jax {arguments.command}", "format_version": FORMAT_VERSION}
+        document = header | as_json(findings.values) | extra
+        write_atomically(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+    try:
+        folder.write(save, files)
+    finally:
+        # A full disk must not cost the answer as well.
+        _print(findings, console)
+    console.block(
+        f"Open {folder.path / PAGE} for the report; {RESULT} and CSV files lie beside it."
+    )
+
+
+def _print(findings: Findings, console: Console) -> None:
+    for table in findings.printed:
+        console.block(table.as_text())
+    console.say("")
+    console.say(findings.answer)
+    console.say(findings.details)
+    for caution in console.cautions:
+        console.say(caution, prefix="Note: ")

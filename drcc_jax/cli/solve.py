@@ -1,0 +1,135 @@
+"""``drcc-jax solve``: one formulation at a given ε."""
+
+import argparse
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from drcc_jax.cli import comparison, sections
+from drcc_jax.cli.console import Console, Exit
+from drcc_jax.cli.errors import Errors
+from drcc_jax.cli.folder import Folder
+from drcc_jax.cli.problem import load_problem
+from drcc_jax.cli.publish import Findings, publish
+from drcc_jax.exceptions import InputError, SolveError
+from drcc_jax.layer import DRCCLayer
+from drcc_jax.opf.solution import Solution, Status
+from drcc_jax.report.page import Section
+from drcc_jax.report.text import number, percent
+from drcc_jax.studies import Sensitivity, sensitivity
+from drcc_jax.uncertainty import Ellipsoid, estimate, get_formulation, multiplier
+
+_LEAST_SLACK_MW = 1e-4
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    arguments: argparse.Namespace
+    layer: DRCCLayer
+    errors: Errors
+    stats: Ellipsoid
+
+
+def run(arguments: argparse.Namespace, console: Console) -> Exit:
+    folder = Folder(arguments)
+    job = prepare(arguments, console)
+    findings, _ = solved(job, console, jacobian=False)
+    publish(findings, job.errors, arguments, folder, console)
+    return Exit.DONE
+
+
+def prepare(arguments: argparse.Namespace, console: Console) -> Job:
+    """Read and check everything, before any of the slow work."""
+    multiplier(arguments.formulation, arguments.eps)
+    if arguments.radius is not None and not get_formulation(arguments.formulation).uses_radius:
+        raise InputError(f"The {arguments.formulation} formulation ignores --radius.")
+    console.progress("Reading the input.")
+    system, errors = load_problem(arguments, console)
+    stats = estimate(errors.values, arguments.trim)
+    if arguments.radius is not None:
+        stats = stats._replace(radius=arguments.radius)
+    return Job(arguments, DRCCLayer(system, arguments.backend, soft=arguments.soft), errors, stats)
+
+
+def solved(job: Job, console: Console, jacobian: bool) -> tuple[Findings, Sensitivity]:
+    layer, stats, rows = job.layer, job.stats, job.errors.values
+    eps, formulation = job.arguments.eps, job.arguments.formulation
+    console.progress("Compiling the layer, then solving each formulation.")
+    table = comparison.formulation_table(layer, stats, eps, rows, also=formulation)
+    shown = sections.comparison_table(table, f"The formulations at eps = {eps:g}", "Reliability")
+    name = comparison.label_of(formulation)
+    chosen = table.loc[name]
+    if chosen["status"] != "solved":
+        console.block(shown.as_text())
+        raise SolveError(_failure(name, chosen["status"]))
+    curve = comparison.frontier(layer, stats, chosen["margin"], float(stats.radius), rows, 1.0)
+    console.progress(f"Differentiating the cost{' and the dispatch' * jacobian}.")
+    study = sensitivity(layer, stats, eps, formulation, jacobian=jacobian)
+    _caution_on_slack(study.solution, console)
+
+    chart = sections.frontier_chart(curve, table, None, name)
+    details = (
+        "Reliability is the share of the rows in which every limit holds, counted on the rows that "
+        "the statistics were fitted to; drcc-jax calibrate gives a held-out figure."
+    )
+    protected = stats._replace(radius=chosen["margin"])
+    findings = Findings(
+        title=f"Dispatch of {layer.system.grid.name}",
+        answer=f"The {name} dispatch at eps = {eps:g} costs {number(chosen['cost'])} per hour.",
+        details=details,
+        facts=_facts(chosen, len(rows)),
+        sections=[
+            Section("Cost against reliability", details, [chart], [shown]),
+            sections.error_section(job.errors, study, stats, protected, job.arguments.trim),
+            *sections.study_sections(study),
+        ],
+        printed=[shown, sections.site_table(study), sections.risk_table(study)],
+        frames={"formulations": table, "frontier": curve} | sections.study_frames(study),
+        images={"frontier": chart},
+        values={
+            "formulation": get_formulation(formulation).name,
+            "eps": eps,
+            **{key: chosen[key] for key in ("cost", "premium", "reliability")},
+            "stats": stats,
+            "solution": {key: x for key, x in vars(study.solution).items() if key != "state"},
+        },
+    )
+    return findings, study
+
+
+def _failure(name: str, status: str) -> str:
+    if status != "infeasible":
+        return Status[status.upper()].message
+    return (
+        f"The {name} problem is infeasible: no dispatch meets the load and keeps this margin on "
+        "every limit. Try a larger --eps or another --formulation, --soft to see what is short, or "
+        "drcc-jax calibrate to find the reliability that can be reached."
+    )
+
+
+def _caution_on_slack(solution: Solution, console: Console) -> None:
+    amounts = {name: float(np.sum(mw)) for name, mw in solution.slack._asdict().items()}
+    penalty = amounts.pop("penalty")
+    used = [
+        f"{number(mw)} MW of {name.replace('_', ' ')}"
+        for name, mw in amounts.items()
+        if mw > _LEAST_SLACK_MW
+    ]
+    if used:
+        console.caution(
+            f"The dispatch breaks its limits: it has {' and '.join(used)}. Its cost includes "
+            f"a penalty of {number(penalty)}."
+        )
+
+
+def _facts(row: pd.Series, count: int) -> list[tuple[str, str]]:
+    return [
+        (number(row["premium"]), "per hour of that cost is the premium for uncertainty"),
+        (percent(row["reliability"]), f"of the {count:,} fitted rows keep every limit"),
+        (number(row["margin"]), "standard deviations of margin on each limit"),
+        (
+            f"{number(row['reserve_up'])} MW",
+            f"of up reserve, {number(row['reserve_down'])} MW down",
+        ),
+    ]

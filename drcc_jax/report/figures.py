@@ -1,0 +1,33 @@
+"""Turning a plot function into an image, without pyplot or a display."""
+
+import dataclasses
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+# A user's matplotlibrc must not restyle a report or send its text through LaTeX.
+_STYLE: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "drcc-jax"}]
+
+
+@dataclasses.dataclass(frozen=True)
+class Chart:
+    """``draw`` takes ``ax=``, and ``size`` is in inches."""
+
+    description: str
+    draw: Callable[..., object]
+    size: tuple[float, float] = (5.4, 3.8)
+
+    def image(self, kind: str) -> bytes:
+        """The chart as ``"svg"`` or ``"png"``. The same chart gives the same bytes."""
+        import matplotlib.style
+        from matplotlib.figure import Figure
+
+        stream = io.BytesIO()
+        with matplotlib.style.context(_STYLE), warnings.catch_warnings():
+            # The browser draws an SVG's text, in scripts that Matplotlib's font lacks too.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+            figure = Figure(self.size, layout="constrained")
+            self.draw(ax=figure.subplots())
+            figure.savefig(stream, format=kind, dpi=150, metadata={"Date": None})
+        return stream.getvalue()

@@ -1,0 +1,112 @@
+"""One HTML page that needs no other file, no script and no network."""
+
+import base64
+import dataclasses
+import html
+from collections.abc import Sequence
+from importlib import resources
+
+from drcc_jax.report.figures import Chart
+from drcc_jax.report.tables import Table
+from drcc_jax.report.text import printable
+
+_OPEN_ROWS = 12
+_FOLDED_ROWS = 200
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    title: str
+    text: str = ""
+    charts: Sequence[Chart] = ()
+    tables: Sequence[Table] = ()
+    items: Sequence[str] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Page:
+    """``answer`` is the first sentence, and ``facts`` are (value, meaning) pairs shown under it."""
+
+    title: str
+    answer: str
+    facts: Sequence[tuple[str, str]]
+    cautions: Sequence[str]
+    sections: Sequence[Section]
+
+
+def render(page: Page) -> str:
+    facts = "".join(
+        f"<div><dd>{_text(value)}</dd><dt>{_text(meaning)}</dt></div>"
+        for value, meaning in page.facts
+    )
+    styles = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    parts = [
+        '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f"<title>{_text(page.title)}</title>\n<style>\n{styles}</style>\n</head>\n<body>\n<main>",
+        f'<header>\n<p class="kicker">{_text(page.title)}</p>\n<h1>{_text(page.answer)}</h1>',
+        f'<dl class="facts">{facts}</dl>',
+        _list(page.cautions, "cautions"),
+        "</header>",
+        *map(_section, page.sections),
+        "</main>\n</body>\n</html>\n",
+    ]
+    return "\n".join(parts)
+
+
+def _text(value: object) -> str:
+    return html.escape(printable(value))
+
+
+def _list(items: Sequence[str], kind: str) -> str:
+    entries = "".join(f"<li>{_text(item)}</li>" for item in items)
+    return f'<ul class="{kind}">{entries}</ul>' if items else ""
+
+
+def _section(section: Section) -> str:
+    charts = "".join(map(_chart, section.charts))
+    parts = [
+        f"<section>\n<h2>{_text(section.title)}</h2>",
+        f"<p>{_text(section.text)}</p>" if section.text else "",
+        f'<div class="charts">{charts}</div>' if charts else "",
+        *map(_table, section.tables),
+        _list(section.items, "items"),
+        "</section>",
+    ]
+    return "\n".join(filter(None, parts))
+
+
+def _chart(chart: Chart) -> str:
+    # Inside <img>, a browser runs nothing that an SVG holds.
+    source = "data:image/svg+xml;base64," + base64.b64encode(chart.image("svg")).decode()
+    return f'<img alt="{_text(chart.description)}" src="{source}">'
+
+
+def _table(table: Table) -> str:
+    total = len(table.frame)
+    parts = [f"<h3>{_text(table.title)}</h3>"]
+    if not total:
+        return f"{parts[0]}\n<p>None.</p>"
+    parts.append(_grid(table, _OPEN_ROWS))
+    if total > _OPEN_ROWS:
+        shown = f"all {total}" if total <= _FOLDED_ROWS else f"{_FOLDED_ROWS} of {total:,}"
+        rest = f" (all are in {table.name}.csv)" if total > _FOLDED_ROWS else ""
+        summary = f"<summary>Show {shown} rows{_text(rest)}</summary>"
+        parts.append(f"<details>{summary}{_grid(table, _FOLDED_ROWS)}</details>")
+    return f'<div class="table">{"".join(parts)}</div>'
+
+
+def _grid(table: Table, limit: int) -> str:
+    columns = table.columns(limit)
+
+    def row(tag: str, cells: Sequence[str]) -> str:
+        kinds = (' class="text"' * column.is_text for column in columns)
+        pairs = zip(kinds, cells, strict=True)
+        return f"<tr>{''.join(f'<{tag}{kind}>{_text(cell)}</{tag}>' for kind, cell in pairs)}</tr>"
+
+    head = row("th", [column.heading for column in columns])
+    body = (row("td", cells) for cells in zip(*(column.cells for column in columns), strict=True))
+    table_html = "\n".join([f"<table><thead>{head}</thead><tbody>", *body, "</tbody></table>"])
+    return f'<div class="scroll">{table_html}</div>'

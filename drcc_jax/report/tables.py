@@ -1,0 +1,106 @@
+"""A table as text for the page and the terminal, as CSV and as JSON."""
+
+import dataclasses
+import math
+import textwrap
+import unicodedata
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from drcc_jax.report.text import number, percent, shortened, spreadsheet_cell
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NAME_WIDTH = 60
+_TERMINAL_NAME_WIDTH = 30
+_SHORTEST_HEADING_LINE = 11
+
+
+class Column(NamedTuple):
+    heading: str
+    cells: list[str]
+    is_text: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """``headings`` chooses and renames the columns that people see, the index among them."""
+
+    name: str
+    title: str
+    frame: "pd.DataFrame"
+    headings: Mapping[str, str]
+
+    def columns(self, limit: int) -> list[Column]:
+        """The first ``limit`` rows as text."""
+        flat = self.frame.iloc[:limit].reset_index()
+        shown = [key for key in self.headings if key in flat]
+        return [_column(key, self.headings[key], flat[key].tolist()) for key in shown]
+
+    def as_text(self, limit: int = 10) -> str:
+        columns = self.columns(limit)
+        height = max(len(_heading_lines(column)) for column in columns)
+        blocks = [_text_block(column, height) for column in columns]
+        lines = ["  " + "  ".join(cells).rstrip() for cells in zip(*blocks, strict=True)]
+        if len(self.frame) > limit:
+            lines.append(f"  ... and {len(self.frame) - limit:,} more in {self.name}.csv")
+        return "\n".join([self.title, *lines])
+
+
+def as_csv(frame: "pd.DataFrame") -> str:
+    """CSV with the index as its first columns, and a byte-order mark so that Excel reads UTF-8."""
+    flat = frame.reset_index(allow_duplicates=True)
+    for position, kind in enumerate(flat.dtypes):
+        if kind.kind not in "biuf":
+            flat.isetitem(position, flat.iloc[:, position].map(spreadsheet_cell))
+    header = [spreadsheet_cell(str(name)) for name in flat.columns]
+    return "\ufeff" + flat.to_csv(index=False, header=header, lineterminator="\n")
+
+
+def as_json(value: Any) -> Any:
+    """Plain lists, dicts and numbers, with None for NaN and infinity, which JSON does not have.
+
+    >>> as_json({"cost": np.array([1.5, np.nan])})
+    {'cost': [1.5, None]}
+    """
+    if hasattr(value, "reset_index"):
+        return as_json(value.reset_index().to_dict("records"))
+    if hasattr(value, "_asdict"):
+        return as_json(value._asdict())
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if hasattr(value, "__array__"):
+        return as_json(np.asarray(value).tolist())
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _column(key: str, heading: str, values: list[Any]) -> Column:
+    write = percent if key.endswith("reliability") else number
+    cells = [shortened(write(value), _NAME_WIDTH) for value in values]
+    return Column(heading, cells, any(isinstance(value, str) for value in values))
+
+
+def _heading_lines(column: Column) -> list[str]:
+    width = max([_SHORTEST_HEADING_LINE, *map(len, column.cells)])
+    return textwrap.wrap(column.heading, width, break_on_hyphens=False)
+
+
+def _text_block(column: Column, height: int) -> list[str]:
+    heading = _heading_lines(column)
+    cells = [shortened(cell, _TERMINAL_NAME_WIDTH) for cell in column.cells]
+    width = max(map(_width, heading + cells))
+    lines = [""] * (height - len(heading)) + heading + ["-" * width] + cells
+    gaps = [" " * (width - _width(line)) for line in lines]
+    pairs = zip(lines, gaps, strict=True)
+    return [line + gap if column.is_text else gap + line for line, gap in pairs]
+
+
+def _width(text: str) -> int:
+    """How many terminal cells the text takes."""
+    visible = (letter for letter in text if not unicodedata.combining(letter))
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in visible)

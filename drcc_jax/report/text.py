@@ -1,0 +1,82 @@
+"""Numbers for people to read, and users' names kept as plain text wherever they are shown."""
+
+import math
+import numbers
+import unicodedata
+
+_BIDIRECTIONAL_CONTROLS = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
+_NOT_IN_XML = "\ufffe\uffff"
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def printable(text: object) -> str:
+    r"""Replace whatever would steer a terminal or reorder a line by a space.
+
+    >>> printable("a\x1b[2Jb\nc")
+    'a [2Jb c'
+    """
+    return "".join(" " if _is_control(letter) else letter for letter in str(text))
+
+
+def shortened(text: object, width: int) -> str:
+    """Cut the middle out of a long name, as names often differ only at one end.
+
+    >>> shortened("Wind Offshore [MWh] Nord", 15)
+    'Wind O...] Nord'
+    """
+    name = printable(text)
+    if len(name) <= width:
+        return name
+    tail = (width - 3) // 2
+    return f"{name[: width - 3 - tail]}...{name[-tail:]}"
+
+
+def plot_label(text: object, width: int = 34) -> str:
+    """A name that Matplotlib draws as it stands, and does not read as mathematics."""
+    return shortened(text, width).replace("$", r"\$")
+
+
+def spreadsheet_cell(value: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
+
+    >>> spreadsheet_cell("=1+1"), spreadsheet_cell(-1.5)
+    ("'=1+1", -1.5)
+    """
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+
+
+def number(value: object) -> str:
+    """Write a table cell: two decimals, or three significant digits below 1.
+
+    >>> [number(value) for value in (5181.2198, 0.012345, -1e-12, 118, float("nan"))]
+    ['5,181.22', '0.0123', '0', '118', '-']
+    """
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if not isinstance(value, numbers.Real) or isinstance(value, numbers.Integral):
+        return printable(value)
+    if abs(value) < 5e-7:
+        return "0"
+    return f"{float(value):#.3g}" if abs(value) < 1 else f"{float(value):,.2f}"
+
+
+def percent(share: float, decimals: int = 2) -> str:
+    """Write a reliability, rounded down so that it never claims more than was measured.
+
+    >>> percent(0.95), percent(0.99999), percent(1.0)
+    ('95.00%', '99.99%', '100.00%')
+    """
+    if math.isnan(share):
+        return "-"
+    steps = 10**decimals
+    return f"{math.floor(share * 100 * steps + 1e-7) / steps:.{decimals}f}%"
+
+
+def _is_control(letter: str) -> bool:
+    return (
+        unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp")
+        or letter in _BIDIRECTIONAL_CONTROLS + _NOT_IN_XML
+    )

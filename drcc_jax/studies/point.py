@@ -1,0 +1,118 @@
+"""The operating point that a study starts from."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.layer import DRCCLayer
+from drcc_jax.opf.solution import Solution
+from drcc_jax.uncertainty import Formulation, get_formulation, multiplier
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    """A layer with the arguments of one call. ``formulation`` is None for a given multiplier."""
+
+    layer: DRCCLayer
+    mu: np.ndarray
+    sigma_sqrt: np.ndarray
+    radius: np.ndarray
+    multiplier: Any
+    eps: Any
+    formulation: Formulation | None
+    overrides: dict[str, Any]
+
+    @property
+    def uses_radius(self) -> bool:
+        return self.formulation is None or self.formulation.uses_radius
+
+    @property
+    def applied_radius(self) -> np.ndarray:
+        return self.radius if self.uses_radius else np.asarray(1.0)
+
+    @property
+    def std(self) -> np.ndarray:
+        return np.linalg.norm(self.sigma_sqrt, axis=1)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """A site that does not vary counts as uncorrelated with the others."""
+        rows = self.sigma_sqrt / np.where(self.std > 0, self.std, 1)[:, None]
+        correlation = np.clip(rows @ rows.T, -1, 1)
+        np.fill_diagonal(correlation, 1)
+        return correlation
+
+    def solve(self, throw: bool = False) -> Solution:
+        arguments = self.mu, self.sigma_sqrt, self.applied_radius, self.multiplier
+        return self.layer(*arguments, throw=throw, **self.overrides)
+
+    def with_errors_times(self, factors: float | np.ndarray) -> "Point":
+        """The point whose errors are scaled by site, which leaves r and the correlations alone."""
+        by_site = np.broadcast_to(factors, self.mu.shape)
+        return dataclasses.replace(
+            self, mu=self.mu * by_site, sigma_sqrt=self.sigma_sqrt * by_site[:, None]
+        )
+
+    def with_eps(self, eps: Any) -> "Point":
+        if self.formulation is None:
+            raise InputError("eps cannot change where a multiplier was given in its place.")
+        value = _floats("multiplier", multiplier(self.formulation, eps))
+        return dataclasses.replace(self, eps=_floats("eps", eps), multiplier=value)
+
+
+def operating_point(
+    layer: DRCCLayer,
+    stats: Any,
+    eps: Any,
+    formulation: str | Formulation | None,
+    given_multiplier: Any,
+    overrides: dict[str, Any],
+) -> Point:
+    """Settle the defaults of a study's arguments. The layer checks their values when it solves."""
+    if not isinstance(layer, DRCCLayer):
+        raise InputError(f"layer is a {type(layer).__name__}; pass a DRCCLayer.")
+    if not isinstance(stats, tuple) or len(stats) != 3:
+        raise InputError("stats must be an Ellipsoid(mu, sigma_sqrt, radius), as from estimate().")
+    if "throw" in overrides:
+        raise InputError("A study takes no throw=.")
+    mu, sigma_sqrt, radius = map(_array, ("mu", "sigma_sqrt", "radius"), stats)
+    sites = len(layer.system.buses)
+    if (mu.shape, sigma_sqrt.shape, radius.shape) != ((sites,), (sites, sites), ()):
+        raise InputError(
+            f"stats has shapes {mu.shape}, {sigma_sqrt.shape} and {radius.shape}, but a system of "
+            f"{sites} site(s) needs {(sites,)}, {(sites, sites)} and one number."
+        )
+    overrides = {name: value for name, value in overrides.items() if value is not None}
+    point = Point(layer, mu, sigma_sqrt, radius, None, None, None, overrides)
+    if given_multiplier is None:
+        chosen = get_formulation("ca" if formulation is None else formulation)
+        return dataclasses.replace(point, formulation=chosen).with_eps(0.05 if eps is None else eps)
+    if eps is not None or formulation is not None:
+        raise InputError("Pass either multiplier=, or eps= and formulation=, but not both.")
+    return dataclasses.replace(point, multiplier=_floats("multiplier", given_multiplier))
+
+
+def square_root(matrix: np.ndarray, floor: float = 0.0) -> np.ndarray:
+    """The symmetric factor of a positive semidefinite matrix, with eigenvalues at least floor."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, floor)) @ vectors.T
+
+
+def _floats(name: str, value: Any) -> Any:
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(_array(name, field) for field in value)
+    return _array(name, value)
+
+
+def _array(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, jax.core.Tracer):
+        raise InputError(
+            f"{name} is traced. A study returns tables, so call it outside jit or grad."
+        )
+    try:
+        return np.array(value, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, but is {value!r}.") from None

@@ -1,0 +1,215 @@
+"""Solving again over a range of one parameter."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from drcc_jax.calibration import reliability
+from drcc_jax.exceptions import InputError
+from drcc_jax.layer import DRCCLayer
+from drcc_jax.opf.solution import PerConstraint, Status
+from drcc_jax.studies.point import Point, operating_point, square_root
+from drcc_jax.uncertainty import Ellipsoid, Formulation
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PARAMETERS = (
+    *("eps", "radius", "multiplier", "errors", "mean", "std", "correlation", "forecast", "load"),
+    *("line_limits", "linear_cost", "quadratic_cost", "reserve_cost", "reserve_cost_down"),
+)
+
+
+class _Parameter(NamedTuple):
+    """A parameter's value at the point, how to set it, and the labels that ``at`` chooses from."""
+
+    value: Any
+    apply: Callable[[Any], Point]
+    labels: Sequence[Any] = ()
+
+
+def sweep(
+    layer: DRCCLayer,
+    stats: Ellipsoid,
+    parameter: str,
+    values: Any,
+    *,
+    at: Any = None,
+    relative: bool = False,
+    errors: Any = None,
+    eps: Any = None,
+    formulation: str | Formulation | None = None,
+    multiplier: Any = None,
+    **overrides: Any,
+) -> "pd.DataFrame":
+    """Solve once for each value of a parameter. A value with no solution gives NaN, not an error.
+
+    Args:
+        parameter: ``"eps"``, ``"radius"`` or ``"multiplier"``; a site's ``"mean"``, ``"std"`` or
+            ``"forecast"``; ``"errors"``, a factor on both mean and standard deviation;
+            ``"correlation"``; ``"load"``; ``"line_limits"``; a generator's ``"linear_cost"``,
+            ``"quadratic_cost"``, ``"reserve_cost"`` or ``"reserve_cost_down"``; or the name of one
+            of the ``parameters=`` of your own CVXPY terms.
+        values: a list of numbers.
+        at: the one element to change, by name or by row from 0; a bus by its number; a pair of
+            sites for a correlation. By default every element changes.
+        relative: whether ``values`` multiply the parameter instead of replacing it.
+        errors: rows by sites, on which to count each dispatch's reliability.
+        eps, formulation, multiplier, overrides: the starting point, as for :func:`sensitivity`.
+
+    Returns:
+        One row a value, with ``status``, ``cost``, ``premium``, ``reserve_cost``, the total
+        ``reserve_up`` and ``reserve_down`` in MW, and ``reliability`` if ``errors`` was given.
+    """
+    import pandas as pd
+
+    numbers = _values(values)
+    with jax.enable_x64(True):
+        start = operating_point(layer, stats, eps, formulation, multiplier, overrides)
+        chosen = _parameter(start, parameter)
+        mask = _mask(parameter, chosen, at)
+        points = [chosen.apply(_changed(chosen.value, mask, value, relative)) for value in numbers]
+        rows = [_row(point, errors) for point in points]
+    return pd.DataFrame(rows, index=pd.Index(numbers, name=parameter + " factor" * relative))
+
+
+def _values(values: Any) -> np.ndarray:
+    try:
+        numbers = np.array(values, float)
+    except (TypeError, ValueError):
+        numbers = np.array([])
+    if numbers.ndim != 1 or not numbers.size or np.isnan(numbers).any():
+        raise InputError("values must be a list of numbers, with at least one and no NaN.")
+    return numbers
+
+
+def _parameter(point: Point, name: str) -> _Parameter:
+    sites = point.layer.system.site_names
+    factor = square_root(point.correlation)
+
+    def field(key: str) -> Callable[[Any], Point]:
+        return lambda value: dataclasses.replace(point, **{key: value})
+
+    if name == "radius" and not point.uses_radius:
+        raise InputError("This formulation ignores the radius. Sweep eps or the multiplier.")
+    if name == "eps" and point.formulation is None:
+        raise InputError("eps cannot be swept where a multiplier was given in its place.")
+    statistics = {
+        "eps": _Parameter(point.eps, point.with_eps),
+        "radius": _Parameter(point.radius, field("radius")),
+        "multiplier": _Parameter(point.multiplier, field("multiplier")),
+        "errors": _Parameter(np.ones(len(sites)), point.with_errors_times, sites),
+        "mean": _Parameter(point.mu, field("mu"), sites),
+        "std": _Parameter(point.std, lambda std: _with_spread(point, std, factor), sites),
+        "correlation": _Parameter(
+            point.correlation, lambda matrix: _with_correlation(point, matrix), sites
+        ),
+    }
+    return statistics[name] if name in statistics else _keyword(point, name)
+
+
+def _keyword(point: Point, name: str) -> _Parameter:
+    system, given = point.layer.system, point.overrides
+    buses, generators, branches = system.grid.buses, system.grid.generators, system.grid.branches
+    down = system.reserve_cost_down
+    defaults = {
+        "forecast": (system.forecast, system.site_names),
+        "load": (buses.load, buses.names),
+        "line_limits": (branches.rating, branches.names),
+        "linear_cost": (generators.costs.linear, generators.names),
+        "quadratic_cost": (generators.costs.quadratic, generators.names),
+        "reserve_cost": (system.reserve_cost, generators.names),
+        "reserve_cost_down": (
+            given.get("reserve_cost", system.reserve_cost) if down is None else down,
+            generators.names,
+        ),
+    }
+
+    def overridden(**changes: Any) -> Point:
+        return dataclasses.replace(point, overrides=given | changes)
+
+    if name in defaults:
+        default, names = defaults[name]
+        value = np.broadcast_to(np.asarray(given.get(name, default), float), len(names))
+        labels = buses.number.tolist() if name == "load" else names
+        return _Parameter(value, lambda new: overridden(**{name: new}), labels)
+    own = given.get("parameters", {})
+    if name in own:
+        value = np.asarray(own[name], float)
+        rows = list(map(str, range(len(value)))) if value.ndim == 1 else ()
+        return _Parameter(value, lambda new: overridden(parameters={**own, name: new}), rows)
+    raise InputError(f"Cannot sweep {name!r}. Pass one of: {', '.join([*PARAMETERS, *own])}.")
+
+
+def _with_spread(point: Point, std: np.ndarray, factor: np.ndarray) -> Point:
+    if not np.all(std >= 0):
+        raise InputError(f"A standard deviation must be at least 0, but is {std.min()}.")
+    return dataclasses.replace(point, sigma_sqrt=std[:, None] * factor)
+
+
+def _with_correlation(point: Point, matrix: np.ndarray) -> Point:
+    if not np.isfinite(matrix).all() or np.linalg.eigvalsh(matrix)[0] < -1e-9:
+        raise InputError(
+            "No errors have these correlations: their matrix is not positive semidefinite. Sweep "
+            "a narrower range."
+        )
+    return _with_spread(point, point.std, square_root(matrix))
+
+
+def _mask(name: str, parameter: _Parameter, at: Any) -> Any:
+    """Which entries of the parameter change."""
+    count = len(parameter.labels)
+    if name == "correlation":
+        if count < 2:
+            raise InputError("A system with one site has no correlation to sweep.")
+        if at is None:
+            return ~np.eye(count, dtype=bool)
+        pair = [_position(parameter.labels, site) for site in at] if np.iterable(at) else []
+        if isinstance(at, str) or len(pair) != 2 or pair[0] == pair[1]:
+            raise InputError("at must be a pair of different sites for a correlation.")
+        mask = np.zeros((count, count), bool)
+        mask[pair, pair[::-1]] = True
+        return mask
+    if at is None:
+        return True
+    if not count:
+        raise InputError(f"{name} has no elements to choose from, so leave out at=.")
+    return np.arange(count) == _position(parameter.labels, at)
+
+
+def _position(labels: Sequence[Any], at: Any) -> int:
+    by_name = isinstance(labels[0], str)
+    if by_name and isinstance(at, int | np.integer) and 0 <= at < len(labels):
+        return int(at)
+    matches = [row for row, label in enumerate(labels) if str(label) == str(at)]
+    if len(matches) != 1:
+        wanted = f"a name such as {labels[0]!r}, or a row from 0 to {len(labels) - 1}"
+        raise InputError(
+            f"{at!r} is {'ambiguous' if matches else 'unknown'}. Give "
+            f"{wanted if by_name else f'a bus number, such as {labels[0]}'}."
+        )
+    return matches[0]
+
+
+def _changed(current: Any, mask: Any, value: float, relative: bool) -> Any:
+    if isinstance(current, PerConstraint):
+        return PerConstraint(*(_changed(part, mask, value, relative) for part in current))
+    return np.where(mask, current * value if relative else value, current)
+
+
+def _row(point: Point, errors: Any) -> dict[str, Any]:
+    solution = jax.device_get(point.solve())
+    row = {
+        "status": Status(int(solution.status)).name.lower(),
+        "cost": float(solution.cost),
+        "premium": float(solution.cost - point.with_errors_times(0.0).solve().cost),
+        "reserve_cost": float(solution.reserve_cost),
+        "reserve_up": float(solution.reserve_up.sum()),
+        "reserve_down": float(solution.reserve_down.sum()),
+    }
+    if errors is not None:
+        row["reliability"] = float(reliability(point.layer.system, solution, errors).joint)
+    return row
