@@ -142,7 +142,9 @@ class Examiner:
         worth = 1.0 if self._independent else max(self._least_inflation, inflation(held))
         share = float(held.mean())
         bound = lower_bound(share, len(held) / worth, self._confidence)
-        needed = rows_to_certify(share, self._target, self._confidence, worth)
+        needed = None
+        if bound < self._target:
+            needed = rows_to_certify(share, self._target, self._confidence, worth)
         return Certificate(
             lower_bound=bound,
             target=self._target,
@@ -151,7 +153,7 @@ class Examiner:
             failures=int((~held).sum()),
             effective_rows=len(held) / worth,
             independent=self._independent,
-            rows_needed=None if bound >= self._target else needed,
+            rows_needed=needed,
             notes=tuple(self.notes),
         )
 

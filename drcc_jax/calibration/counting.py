@@ -111,7 +111,7 @@ def _count(system: System, limits: Limits, errors: np.ndarray) -> tuple[Any, ...
     screen = _LineScreen(limits, errors[:: len(errors) // _CHUNK_ROWS + 1])
     for start in range(0, len(errors), _CHUNK_ROWS):
         rows = errors[start : start + _CHUNK_ROWS].astype(float, copy=False)
-        totals = system.island_sites @ rows.T
+        totals = limits.island_sites @ rows.T
         failed = _unbalanced(limits, totals.T, np)
         balance += failed.sum()
         for kind, units in _pieces(_generators_at_risk(system, limits, totals), len(rows)):
@@ -183,7 +183,7 @@ def _count_traced(system: System, limits: Limits, errors: Any) -> tuple[Any, ...
 
     def add_chunk(counts: Any, chunk: Any) -> Any:
         rows, counted = chunk
-        totals = jnp.matmul(rows, system.island_sites.T, precision="highest")
+        totals = jnp.matmul(rows, limits.island_sites.T, precision="highest")
         response = limits.generator_slope * totals[:, None, system.generator_island]
         flows = jnp.matmul(rows, limits.line_factors.T, precision="highest")
         generators = (response > limits.generator_room) & counted[:, None, None]

@@ -19,12 +19,14 @@ from drcc_jax.calibration.step import (
     State,
     compiled_steps,
     design_of,
+    softened,
 )
 
 _STRETCH = 25
 _FIRST_WIDTH = 0.2
 _LAST_WIDTH_AT_ONE_ROW = 0.5
 _LAST_PACE = 0.02
+_HEADROOM = 1.15
 
 
 class Progress(NamedTuple):
@@ -67,6 +69,9 @@ class Descent:
         if self._aimed > self._needed:
             self._start = search.bisection(baseline.design, self._aimed)
         self._setting = self._make_setting(aim)
+        self._layer, self._warm_start = search.layer, self._start.solution
+        if options.tunes_many and options.steps and self._is_near_edge():
+            self._soften()
 
     def run(
         self, first_scale: float, checkpoint: Checkpoint | None, report: Callable[..., None]
@@ -93,6 +98,20 @@ class Descent:
         finished = self._at_target(best) if best is not self._start else None
         return finished or self._baseline, snapshot.history
 
+    def _is_near_edge(self) -> bool:
+        return not self._search.solve(self._start.design, _HEADROOM * self._start.scale).ok
+
+    def _soften(self) -> None:
+        """Take gradients from soft mode, whose penalty shows which margin causes infeasibility.
+
+        Only the layer as given ever supplies a dispatch.
+        """
+        self._layer, design = softened(self._layer), self._start.design
+        arguments = design.mu, design.sigma_sqrt, 1.0, design.multiplier(self._start.scale)
+        # A blank counts as a failed solve, and spares compiling the soft layer on its own.
+        shapes = jax.eval_shape(lambda: self._layer(*arguments, throw=False, **self._search.inputs))
+        self._warm_start = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
     def _first_snapshot(self, first_scale: float) -> Snapshot:
         origin = parameters = Parameters.zeros(self._search.layer.system)
         if not self._options.tunes_many:
@@ -106,10 +125,8 @@ class Descent:
 
     def _advance(self, snapshot: Snapshot, done: int, count: int) -> Snapshot:
         """Each stretch starts warm from the same solution, so a resumed run is the same run."""
-        steps = compiled_steps(self._search.layer, self._options.optimizer)
-        state, record = steps(
-            self._setting, snapshot.state, self._start.solution, self._batches(done)
-        )
+        steps = compiled_steps(self._layer, self._options.optimizer)
+        state, record = steps(self._setting, snapshot.state, self._warm_start, self._batches(done))
         history = History(
             *(
                 np.concatenate([old, np.asarray(new)[:count]])

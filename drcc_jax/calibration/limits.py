@@ -21,6 +21,7 @@ class Limits(NamedTuple):
     """With Ω an island's total error, a row ξ passes a limit by ``response − room`` MW.
 
     Attributes:
+        island_sites: islands by sites, so that Ω is this times ξ.
         generator_slope, generator_room: 4 by generators, in the order of ``PerConstraint``. The
             response is slope·Ω.
         line_factors: branches by sites. The responses are +factors·ξ and −factors·ξ.
@@ -29,6 +30,7 @@ class Limits(NamedTuple):
         balance_room: minus the load shed and spill, which happen whatever the error.
     """
 
+    island_sites: Any
     generator_slope: Any
     generator_room: Any
     line_factors: Any
@@ -43,7 +45,8 @@ def limits_of(system: System, solution: Solution, tolerance: float | None, xp: A
     generators = system.grid.generators
 
     def array(values: Any) -> Any:
-        return xp.asarray(values, dtype=float)
+        # The layer uses some of these arrays in float64, and JAX remembers that of the same object.
+        return xp.asarray(values.view() if isinstance(values, np.ndarray) else values, dtype=float)
 
     def room(limit: Any, level: Any, applies: Any) -> Any:
         allowance = 0.0 if tolerance is None else tolerance + rounding * xp.abs(level)
@@ -52,19 +55,20 @@ def limits_of(system: System, solution: Solution, tolerance: float | None, xp: A
     output, share = array(solution.generation), array(solution.participation)
     flows, live = array(solution.flows), system.grid.branches.in_service
     island_sites = system.island_sites[system.power_flow.branch_island]
-    factors = system.site_factors - array(solution.flow_response)[:, None] * island_sites
+    factors = array(system.site_factors) - array(solution.flow_response)[:, None] * island_sites
     members = np.equal.outer(np.arange(len(system.island_sites)), system.generator_island)
     uncovered = xp.where(system.island_sites.any(axis=1), 1 - (members * share).sum(axis=1), 0.0)
     if tolerance is not None:
         # Large errors would magnify what is only the rounding of an exact zero.
         factors = xp.where(xp.abs(factors) > max(rounding, _FACTOR_NOISE), factors, 0.0)
         uncovered = xp.where(uncovered > _SHARE_NOISE, uncovered, 0.0)
-    given_up = array(solution.slack.load_shed).sum() + array(solution.slack.spill).sum()
+    given_up = array(solution.slack.load_shed) + array(solution.slack.spill)
     return Limits(
+        island_sites=array(system.island_sites),
         generator_slope=xp.stack([-share, share, -share, share]),
         generator_room=xp.stack(
             [
-                room(generators.pmax, output, generators.in_service),
+                room(array(generators.pmax), output, generators.in_service),
                 room(-generators.pmin, -output, generators.in_service),
                 room(0.0, -array(solution.reserve_up), generators.in_service),
                 room(0.0, -array(solution.reserve_down), generators.in_service),
@@ -80,6 +84,15 @@ def limits_of(system: System, solution: Solution, tolerance: float | None, xp: A
         uncovered=uncovered,
         balance_room=room(0.0, given_up, True),
     )
+
+
+def largest(values: jax.Array) -> jax.Array:
+    """The maximum over the last axis, with a gradient that is safe under ``jit``.
+
+    That of ``jnp.max`` finds the winner by equality. XLA may round the same product differently in
+    two fused loops, and the gradient is then silently lost.
+    """
+    return jnp.take_along_axis(values, jnp.argmax(values, axis=-1, keepdims=True), -1)[..., 0]
 
 
 def is_traced(*trees: Any) -> bool:

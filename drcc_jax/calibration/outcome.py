@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.calibration.limits import check_solution, error_rows, limits_of
+from drcc_jax.calibration.limits import check_solution, error_rows, largest, limits_of
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid.model import Costs
 from drcc_jax.opf.solution import Solution
@@ -63,13 +63,13 @@ def realised(
     fixed_cost = safe.cost - safe.slack.penalty - energy_cost(safe.generation)
 
     def under(row: jax.Array) -> Realised:
-        totals = system.island_sites @ row
+        totals = limits.island_sites @ row
         total = totals[system.generator_island]
         excess = jax.nn.relu(limits.generator_slope * total - limits.generator_room)
         flows = limits.line_factors @ row
         overload = jax.nn.relu(jnp.stack([flows, -flows]) - limits.line_room).sum()
-        shortfall = jnp.maximum(excess[0], excess[2]).sum() + safe.slack.load_shed.sum()
-        surplus = jnp.maximum(excess[1], excess[3]).sum() + safe.slack.spill.sum()
+        shortfall, surplus = jnp.where(excess[:2] > excess[2:], excess[:2], excess[2:]).sum(axis=1)
+        shortfall, surplus = shortfall + safe.slack.load_shed, surplus + safe.slack.spill
         shortfall += jax.nn.relu(limits.uncovered) @ jax.nn.relu(-totals)
         surplus += jax.nn.relu(limits.uncovered) @ jax.nn.relu(totals)
         cost = fixed_cost + energy_cost(safe.generation - safe.participation * total)
@@ -94,7 +94,7 @@ class _EnergyCost:
         self._quadratic = self._coefficients(
             "quadratic_cost", quadratic, generators.costs.quadratic
         )
-        self._slopes, self._intercepts = _segments(generators.costs)
+        self._slopes, self._intercepts = map(jnp.asarray, _segments(generators.costs))
 
     def _coefficients(self, name: str, given: Any, default: np.ndarray) -> jax.Array:
         values = jnp.asarray(default if given is None else given, float)
@@ -106,7 +106,7 @@ class _EnergyCost:
         return jnp.where(self._live, values, 0.0)
 
     def __call__(self, output: jax.Array) -> jax.Array:
-        curves = (self._slopes * output[:, None] + self._intercepts).max(axis=1)
+        curves = largest(self._slopes * output[:, None] + self._intercepts)
         polynomial = (self._quadratic * output + self._linear) * output
         return jnp.where(self._live, polynomial + curves, 0.0).sum()
 

@@ -96,7 +96,7 @@ def calibrate(
             progress(Progress(stage, step, options.steps, cost, share))
 
     report("bisection", 0, None)
-    design = Design(np.asarray(stats.mu, float), np.asarray(stats.sigma_sqrt, float))
+    design = Design.of(stats, layer.system, "allocation" in options.tune)
     baseline = search.bisection(design, search.needed(options.target))
     report("descent", 0, baseline)
     aim = _aim(options, len(split.held_out) / worth)

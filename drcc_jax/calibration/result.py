@@ -46,7 +46,7 @@ class Calibration:
     Attributes:
         solution: the dispatch to use, to which the certificate applies.
         stats, multiplier: the layer's arguments. With ``"allocation"`` the multiplier is a
-            ``PerConstraint``, unless no allocation beat the bisection.
+            ``PerConstraint``.
         eps: the ε of ``formulation`` that gives the multiplier; None with ``"allocation"``.
         final: the score of ``solution``.
         tuned: the score of the tuned design at the least scale that meets the target on the

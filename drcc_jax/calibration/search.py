@@ -8,6 +8,8 @@ import numpy as np
 from drcc_jax.calibration.counting import reliability
 from drcc_jax.exceptions import SolveError
 from drcc_jax.opf.solution import PerConstraint, Solution, Status
+from drcc_jax.opf.system import System
+from drcc_jax.uncertainty import Ellipsoid
 
 SMALLEST_SCALE = 0.05
 LARGEST_SCALE = 1e4
@@ -22,6 +24,13 @@ class Design(NamedTuple):
     mu: Any
     sigma_sqrt: Any
     weights: PerConstraint | None = None
+
+    @classmethod
+    def of(cls, stats: Ellipsoid, system: System, weighted: bool) -> "Design":
+        generators, branches = len(system.grid.generators.bus), len(system.grid.branches.from_bus)
+        weights = PerConstraint(*np.ones((4, generators)), *np.ones((2, branches)))
+        mu, sigma_sqrt = np.asarray(stats.mu, float), np.asarray(stats.sigma_sqrt, float)
+        return cls(mu, sigma_sqrt, weights if weighted else None)
 
     def multiplier(self, scale: Any) -> Any:
         if self.weights is None:
@@ -122,7 +131,7 @@ class ScaleSearch:
         last = tuned
         foot = tuned.scale if tuned.scale > SMALLEST_SCALE else 1 / _LADDER_REACH
         while height < math.log(_LADDER_REACH) and not self._is_last(last):
-            height += 0.003 + 0.03 * height
+            height += 0.003 + 0.06 * height
             last = self.trial(tuned.design, tuned.scale + foot * math.expm1(height))
             if last.held >= rungs[-1].held:
                 rungs.append(last)

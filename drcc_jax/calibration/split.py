@@ -66,5 +66,5 @@ def repeat_notes(repeated: np.ndarray) -> list[str]:
 
 
 def column_names(errors: Any) -> tuple[str, ...] | None:
-    names = getattr(errors, "columns", None)
+    names = getattr(errors, "columns", getattr(errors, "sites", None))
     return None if names is None else tuple(str(name) for name in names)

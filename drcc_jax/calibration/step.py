@@ -13,8 +13,9 @@ from drcc_jax.calibration.surrogate import smooth_quantile, smooth_share, worst_
 from drcc_jax.opf.solution import PerConstraint, Solution
 from drcc_jax.opf.system import System
 
-_STIFFNESS = 4.0
+_STIFFNESS = 5.0
 _PRICE_RATE = 0.3
+_PRICE_WINDOW = 0.05
 _HIGHEST_PRICE = 100.0
 _PARAMETER_BOUND = 5.0
 _RETREAT = 0.01
@@ -109,6 +110,11 @@ def design_of(system: System, setting: Setting, parameters: Parameters) -> tuple
 
 
 @functools.lru_cache(maxsize=8)
+def softened(layer: Any) -> Any:
+    return layer.with_options(soft=True)
+
+
+@functools.lru_cache(maxsize=8)
 def compiled_steps(layer: Any, optimizer: optax.GradientTransformation) -> Callable[..., Any]:
     """``(setting, state, warm_start, batches) -> (state, history)``, one step for each batch."""
     update = optax.with_extra_args_support(optimizer).update
@@ -128,7 +134,9 @@ def compiled_steps(layer: Any, optimizer: optax.GradientTransformation) -> Calla
             value_fn=lambda parameters: objective(parameters)[0],
         )
         moved = jax.tree.map(lambda x, change: x + batch.pace * change, state.parameters, updates)
-        price = jnp.clip(state.price + _PRICE_RATE * quantile, 0, _HIGHEST_PRICE)
+        # Clipped, so that a start far from the target does not wind the price up or down.
+        nudge = _PRICE_RATE * jnp.clip(quantile, -_PRICE_WINDOW, _PRICE_WINDOW)
+        price = jnp.clip(state.price + nudge, 0, _HIGHEST_PRICE)
         advanced = State(moved, state.parameters, price, optimizer_state)
         usable = solution.ok & jnp.isfinite(sum(jnp.sum(part) for part in moved))
         state = jax.tree.map(functools.partial(jnp.where, usable), advanced, _retreated(state))

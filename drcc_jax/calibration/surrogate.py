@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.calibration.limits import TOLERANCE_MW, limits_of
+from drcc_jax.calibration.limits import TOLERANCE_MW, largest, limits_of
 from drcc_jax.opf.solution import Solution
 from drcc_jax.opf.system import System
 
@@ -37,13 +37,14 @@ def worst_excess(
         return jnp.where(counts, jnp.where(counts, room, 0.0) / deviation, _FAR), counts / deviation
 
     # Every generator limit is a threshold on its island's total error, so only the nearest counts.
-    variance = jnp.sum((system.island_sites @ spread) ** 2, axis=1)
+    variance = jnp.sum((limits.island_sites @ spread) ** 2, axis=1)
     distance, _ = standardise(
         limits.generator_room, limits.generator_slope**2 * variance[system.generator_island]
     )
     members = np.equal.outer(np.arange(len(variance)), system.generator_island)
-    nearest = jnp.where(members, distance.reshape(2, 2, 1, -1), _FAR).min(axis=(0, 3))
-    totals = rows @ system.island_sites.T * standardise(0.0, variance)[1]
+    up_and_down = jnp.concatenate([distance[:2], distance[2:]], axis=1)[:, None]
+    nearest = -largest(-jnp.where(np.tile(members, 2), up_and_down, _FAR))
+    totals = rows @ limits.island_sites.T * standardise(0.0, variance)[1]
     excess = [-totals - nearest[0], totals - nearest[1]]
 
     factors = limits.line_factors
@@ -57,7 +58,7 @@ def worst_excess(
         distance += jnp.broadcast_to(tightening, limits.line_room.shape)[:, watched]
         flows = rows @ factors.T
         excess += [flows * per_mw[0] - distance[0], -flows * per_mw[1] - distance[1]]
-    return jnp.concatenate(excess, axis=1).max(axis=1)
+    return largest(jnp.concatenate(excess, axis=1))
 
 
 def smooth_share(excess: Any, weights: Any, width: Any) -> jax.Array:
