@@ -90,7 +90,7 @@ def _rows_needed(sites: int) -> int:
 
 def _series_names(errors: Any, names: Sequence[str] | None, sites: int) -> tuple[str, ...]:
     if names is None:
-        columns = list(getattr(errors, "columns", []))
+        columns = list(getattr(errors, "columns", getattr(errors, "sites", ())))
         named = len(columns) == sites and all(isinstance(column, str) for column in columns)
         names = columns if named else [f"site {site + 1}" for site in range(sites)]
     if isinstance(names, str) or len(names) != sites:

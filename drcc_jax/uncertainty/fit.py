@@ -28,7 +28,8 @@ def trimmed_fit(table: Any, dropped: int) -> Fit:
     xp = _library(table)
     precision = float(jnp.finfo(np.float64 if table.dtype.itemsize >= 8 else np.float32).eps)
     table = xp.asarray(table, dtype=float)
-    kept = xp.ones(len(table), bool)
+    # All True. XLA would spend a minute folding reductions over a long constant mask.
+    kept = xp.isfinite(table[:, 0])
     if dropped:
         kept = _without_largest(_whiten(_constant(table), kept, precision)[2], dropped)
     mu, factor, squared_distances = _whiten(table, kept, precision)

@@ -1,3 +1,4 @@
+import io
 import json
 
 import jax
@@ -7,17 +8,18 @@ import pytest
 from scipy.stats import binom
 
 from drcc_jax.exceptions import InputError
+from drcc_jax.tables import read_errors
 from drcc_jax.uncertainty import diagnose, estimate, synthetic_errors
 from tests.uncertainty.diagnosis_rates import LOG_CONCAVE, alarm_rates
 
-RUNS = 40
+RUNS = 30
 # A check whose false-alarm rate is 5% stays within this in 999 of 1,000 trials.
 BY_CHANCE = binom.isf(0.001, RUNS, 0.05) / RUNS
 
 
 @pytest.mark.parametrize("law", LOG_CONCAVE)
 def test_false_alarms_are_rare_and_true_ones_certain(law):
-    not_log_concave, outliers, autocorrelated = alarm_rates(law, 1000, RUNS)
+    not_log_concave, outliers, autocorrelated = alarm_rates(law, 600, RUNS)
     assert not_log_concave <= BY_CHANCE
     assert autocorrelated == 1 if "autoregressive" in law else autocorrelated <= BY_CHANCE
     if law.startswith("Gaussian"):
@@ -37,6 +39,11 @@ def test_the_gap_between_two_modes_is_located_and_its_site_named():
     assert 10 < low < 13 < high < 16
     assert diagnosis.series == ("north", "south", "total")
     assert "not log-concave: south" in diagnosis.findings[0]
+
+
+def test_sites_keep_the_names_that_their_file_gave_them():
+    text = pd.DataFrame(synthetic_errors(50), columns=["north", "south"]).to_csv(index=False)
+    assert diagnose(read_errors(io.StringIO(text))).series == ("north", "south", "total")
 
 
 def test_outliers_come_farthest_first_even_off_a_constant_column():

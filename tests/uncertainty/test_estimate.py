@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,10 +39,24 @@ def moments(errors, trim=0.02):
     return mu, factor @ factor.T, radius
 
 
-traced = jax.jit(moments)
+@jax.jit
+@functools.partial(jax.grad, has_aux=True)
+def gradient_and_moments(errors):
+    """The gradient of the sum of all the moments. One function, so that it is compiled once."""
+    parts = moments(errors)
+    return sum(part.sum() for part in parts), parts
+
+
+def traced(errors):
+    return gradient_and_moments(errors)[1]
+
+
+def gradient(errors):
+    return gradient_and_moments(errors)[0]
+
+
 both_ways = pytest.mark.parametrize("fit", [moments, traced], ids=["concrete", "traced"])
 derivative = jax.jit(lambda errors, direction: jax.jvp(moments, (errors,), (direction,))[1])
-gradient = jax.jit(jax.grad(lambda errors: sum(part.sum() for part in estimate(errors, 0.02))))
 
 
 def assert_same(actual, expected, rtol=1e-10, atol=1e-10):
@@ -120,18 +136,16 @@ def test_derivatives_match_central_differences():
     above, below = literal(ERRORS + step * direction, 4), literal(ERRORS - step * direction, 4)
     slopes = [(high - low) / (2 * step) for high, low in zip(above, below, strict=True)]
     assert_same(derivative(ERRORS, direction), slopes, rtol=1e-6, atol=1e-8)
-
-    totals = [mu.sum() + np.linalg.cholesky(sigma).sum() + r for mu, sigma, r in (above, below)]
-    assert_allclose(np.vdot(gradient(ERRORS), direction), -np.diff(totals) / (2 * step), rtol=1e-6)
+    assert_allclose(np.vdot(gradient(ERRORS), direction), sum(map(np.sum, slopes)), rtol=1e-6)
 
 
 def test_a_nan_in_a_batch_spoils_its_own_item_only():
     batch = np.stack([ERRORS, ERRORS])
     batch[1, 5, 0] = np.nan
-    parts = jax.vmap(traced)(batch)
+    slopes, parts = jax.jit(jax.vmap(gradient_and_moments))(batch)
     assert_same([part[0] for part in parts], literal(ERRORS, 4))
     assert all(np.isnan(part[1]).all() for part in parts)
-    assert np.isfinite(jax.vmap(gradient)(batch)).all()
+    assert_allclose(slopes, [gradient(ERRORS), np.zeros_like(ERRORS)], atol=1e-12)
 
 
 def test_concrete_data_is_fitted_in_float64_when_x64_is_off():

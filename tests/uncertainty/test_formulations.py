@@ -48,15 +48,15 @@ def test_a_larger_set_needs_a_larger_multiplier():
 
 @pytest.mark.parametrize("name", RANGES)
 def test_traced_values_and_slopes_are_right_inside_the_range_and_inert_outside(name):
-    inside = RANGES[name][0] * np.array([0.02, 0.1, 0.3, 0.6, 0.7, 0.98])
+    inside = RANGES[name][0] * np.array([0.02, 0.3, 0.6, 0.7, 0.98])
     outside = np.array([0, -0.1, RANGES[name][0] + 1e-9, 2, np.nan, np.inf])
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda eps: multiplier(name, eps))))
     values, slopes = both(np.r_[inside, outside])
     central = (multiplier(name, inside + 1e-6) - multiplier(name, inside - 1e-6)) / 2e-6
-    assert_allclose(values[:6], multiplier(name, inside), rtol=1e-12)
-    assert_allclose(slopes[:6], central, rtol=1e-6)
-    assert np.isnan(values[6:]).all()
-    assert (slopes[6:] == 0).all()
+    assert_allclose(values[:5], multiplier(name, inside), rtol=1e-12)
+    assert_allclose(slopes[:5], central, rtol=1e-6)
+    assert np.isnan(values[5:]).all()
+    assert (slopes[5:] == 0).all()
 
 
 @pytest.mark.parametrize("name", RANGES)

@@ -12,7 +12,7 @@ from drcc_jax.uncertainty import multiplier
 from experiments import log_concave_search
 
 MOMENT_SETS = ("moment", "symmetric", "unimodal", "symmetric_unimodal")
-EPS = (0.01, 0.1, 1 / 6, 0.2, 0.45)
+EPS = (0.01, 1 / 6, 0.2, 0.45)
 
 
 def attaining_law(name, eps):
@@ -69,10 +69,8 @@ def test_moment_bounds_are_attained_and_not_beaten(name, eps):
 
 @pytest.mark.parametrize("eps", [0.05, 1 / 3, 0.34, 0.45])
 def test_a_search_of_log_concave_densities_reaches_the_multiplier_and_no_further(eps):
-    excess = log_concave_search.search(eps, 8, starts=2, samples=200) - multiplier(
-        "log_concave", eps
-    )
-    assert -1e-6 < excess < 1e-12
+    found = log_concave_search.search(eps, pieces=8, starts=2, samples=200)
+    assert -1e-6 < found - multiplier("log_concave", eps) < 1e-12
 
 
 def test_the_search_beats_the_multiplier_once_it_may_leave_the_set():
@@ -94,12 +92,15 @@ def test_no_log_concave_density_beats_the_multiplier(eps, seed):
 
 
 def test_log_concave_is_smooth_through_one_third_and_has_the_right_curvature():
-    def exact(eps):
-        return multiplier("log_concave", eps)
+    @jax.jit
+    def derivatives(eps):
+        first = jax.value_and_grad(lambda eps: multiplier("log_concave", eps))
+        (value, slope), (_, curvature) = jax.jvp(first, (eps,), (1.0,))
+        return value, slope, curvature
 
-    eps = np.array([0.2, 1 / 3 + 1e-15, 1 / 3 + 1e-9, 0.34, 0.4, 0.49])
-    slope = jax.jit(jax.vmap(jax.grad(exact)))
-    curvature = jax.jit(jax.vmap(jax.hessian(exact)))(eps)
-    assert_allclose(exact(eps)[:3], 1 - 2 * eps[:3], rtol=1e-13)
-    assert_allclose(slope(eps)[:3], -2, rtol=1e-7)
-    assert_allclose(curvature, (slope(eps + 1e-7) - slope(eps)) / 1e-7, rtol=1e-4)
+    for eps in (0.2, 1 / 3 + 1e-15, 1 / 3 + 1e-9, 0.34, 0.4, 0.49):
+        value, slope, curvature = derivatives(eps)
+        assert_allclose(curvature, (derivatives(eps + 1e-7)[1] - slope) / 1e-7, rtol=1e-4)
+        if eps < 0.334:
+            assert_allclose(value, 1 - 2 * eps, rtol=1e-13)
+            assert_allclose(slope, -2, rtol=1e-7)

@@ -1,0 +1,1 @@
+"""The case study of Li, Mathieu and Jiang: ``python -m experiments.case_study``."""
