@@ -233,7 +233,7 @@ def _unnamed_parts(table: Table, numeric: list[int]) -> list[str | None]:
     for column, (part, (low, high)) in enumerate(ranges.items()):
         if column not in numeric[:-1]:
             break
-        numbers = pd.to_numeric(table.cells[column], errors="coerce").dropna()
+        numbers = pd.Series(numerals.read_numbers(table, column)).dropna()
         if numbers.empty or not (numbers.between(low, high) & (numbers % 1 == 0)).all():
             break
         found.append(part)
@@ -243,7 +243,7 @@ def _unnamed_parts(table: Table, numeric: list[int]) -> list[str | None]:
 def _as_dates(numbers: Floats, *, named: bool, leads: bool) -> tuple[Floats, bool] | None:
     """Read 20240131, 2024013113, Unix time or a spreadsheet's day count."""
     known = numbers[~np.isnan(numbers)]
-    if not len(known) or np.isinf(known).any():
+    if not len(known) or np.abs(known).max() > 1e19:
         return None
     low, high = known.min(), known.max()
     steps = np.diff(known)

@@ -26,6 +26,7 @@ from drcc_jax.tables.layout import (
 from drcc_jax.tables.model import Log, Options, Table
 
 _SAMPLE_BYTES = 2**20
+_EXACT_BYTES = 2**23
 _SPACES = " "
 # No table holds these, so they stand for "no separator" and "no decimal mark".
 _NO_SEPARATOR, _NO_DECIMAL = "\x1f", "\x1e"
@@ -205,6 +206,7 @@ def _parse(
                 stream,
                 sep=r"\s+" if separator == _SPACES else separator,
                 decimal=decimal if decimal and decimal != separator else _NO_DECIMAL,
+                float_precision="high" if _suits_fast_parser(data) else "round_trip",
                 header=None,
                 names=range(width),
                 skip_blank_lines=False,
@@ -217,6 +219,13 @@ def _parse(
             raise pd.errors.ParserError(shifted) from None
     cells.index = pd.RangeIndex(start + 1, start + 1 + len(cells))
     return cells
+
+
+def _suits_fast_parser(data: bytes) -> bool:
+    """Whether to trade the last binary digit of each number for a third of the time."""
+    # In pandas 2 that parser crashes the process on a long exponent, as in the hash 1e3000000000.
+    long_exponent = (re.search(letter + rb"[+-]?\d{9}", data) for letter in (b"e", b"E"))
+    return len(data) > _EXACT_BYTES and not any(long_exponent)
 
 
 def _check_row_lengths(

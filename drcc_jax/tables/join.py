@@ -46,6 +46,7 @@ def line_up(series: list[Series], log: Log) -> tuple[list[Placed], pd.DatetimeIn
     if empty := [axis for axis in axes if not len(axis.rows)]:
         raise InputError(f"{empty[0].source} has no rows outside a clock change.")
     _check_clocks(axes)
+    _check_sides(axes)
     first = axes[0]
     if all(np.array_equal(a.keys, first.keys) and (a.lengths == first.lengths).all() for a in axes):
         return _as_they_are(series), to_times(first.starts, first.is_utc)
@@ -127,6 +128,23 @@ def _check_clocks(axes: list[Axis]) -> None:
                 )
 
 
+def _check_sides(axes: list[Axis]) -> None:
+    """Refuse times that run from 01:00 to midnight beside a series known to cover whole days."""
+    if not any(axis.side_is_known and axis.starts[0] % DAY == 0 for axis in axes):
+        return
+    for axis in axes:
+        first, last = axis.starts[[0, -1]] % DAY
+        if not axis.side_is_known and first == axis.lengths[0] > last == 0:
+            raise _side_refusal(axis)
+
+
+def _side_refusal(axis: Axis) -> InputError:
+    return InputError(
+        f"{axis.describe()}, so its times may mark the ends of intervals. "
+        "Give stamps='end' or stamps='start', or a pair (forecast's, actual's)."
+    )
+
+
 def _common_interval(axes: list[Axis]) -> tuple[int, int]:
     """The shortest interval that every series fills evenly, and a time at which one starts."""
     begin = max(axis.starts[0] for axis in axes)
@@ -179,10 +197,7 @@ def _check_averaging(axis: Axis, length: int, origin: int) -> None:
         return
     first, last = (axis.starts[[0, -1]] - origin) % length
     if first == axis.lengths[0] and last == 0:
-        raise InputError(
-            f"{axis.describe()}, so its times may mark the ends of intervals. "
-            "Give stamps='end' or stamps='start', or a pair (forecast's, actual's)."
-        )
+        raise _side_refusal(axis)
     if length >= DAY and origin and not axis.is_utc:
         raise InputError(
             f"One series has a value every {show_length(length)}, which may be a mean or a single "

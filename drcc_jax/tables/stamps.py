@@ -158,7 +158,7 @@ def _part(table: Table, column: int) -> Floats:
     else:
         codes, distinct = pd.factorize(table.cells[column])
         numbers = np.array([*map(_part_number, distinct), np.nan])[codes]
-    wrong = (numbers < 0) | np.isinf(numbers)
+    wrong = (numbers < 0) | (numbers > 10_000)
     if wrong.any():
         raise table.refusal(np.argmax(wrong), column, "is not part of a date or time.")
     return numbers
@@ -233,6 +233,8 @@ def _read_hours(table: Table, parts: dict[str, int]) -> tuple[Floats, int | None
         )
     if "minute" in parts:
         minutes = _part(table, parts["minute"])
+        if np.nanmax(minutes) > 60:
+            raise table.refusal(np.nanargmax(minutes), parts["minute"], "is not a minute.")
         clock = hours * HOUR + minutes * 60
         if np.nanmax(clock) > DAY:
             clock -= HOUR

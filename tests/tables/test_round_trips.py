@@ -120,7 +120,7 @@ def test_two_exports_give_their_difference(seed, start, sites, first, second, fo
 def test_undated_errors(seed, sites, form, header):
     values = np.random.default_rng(seed).normal(scale=2000, size=(6, sites)).round(4)
     frame = pd.DataFrame(values, columns=[f"farm {n}" for n in range(sites)])
-    assert_allclose(read_errors(as_text(frame, form, header)), values, rtol=1e-14)
+    assert_allclose(read_errors(as_text(frame, form, header)), values, rtol=0)
 
 
 @pytest.mark.parametrize("kind", ["excel", "parquet", "json"])

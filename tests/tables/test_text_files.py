@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.tables import read_errors
+from drcc_jax.tables import delimited, read_errors
 
 VALUES = [[1234.5, -2.25], [-12.5, 3.0], [7.0, 0.75]]
 BODY = "1234.5,-2.25\n-12.5,3.0\n7.0,0.75\n"
@@ -169,6 +169,13 @@ def test_days_by_hours_are_not_24_sites(file):
     rows = [["date", *range(1, 25)], *([f"2024-01-0{d}", *np.arange(24) / 8] for d in (1, 2))]
     with pytest.raises(InputError, match="column for each period"):
         read_errors(file("\n".join(",".join(map(str, row)) for row in rows)))
+
+
+@pytest.mark.parametrize("last", ["ab", "1e3000000000"])
+def test_a_large_file_with_hashes_that_look_like_numbers(file, monkeypatch, last):
+    monkeypatch.setattr(delimited, "_EXACT_BYTES", 0)
+    path = file(f"a,hash\n1.5,{last}\n2.5,ff\n3.5,cd\n")
+    assert read_errors(path, columns="a").values.tolist() == [[1.5], [2.5], [3.5]]
 
 
 def test_encoding_option(file):

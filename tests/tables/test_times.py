@@ -196,6 +196,16 @@ def test_times_that_may_close_their_intervals():
     assert read_errors(**tables, stamps="start").values[:, 0].tolist() == [4]
 
 
+def test_hour_ending_beside_times_that_end_at_midnight(file):
+    tables = {
+        "forecast": file(table(*SPELLINGS["hours from 1"])),
+        "actual": file(table("time", after)),
+    }
+    with pytest.raises(InputError, match="stamps='end'"):
+        read_errors(**tables)
+    assert read_errors(**tables, stamps="end").values.tolist() == [[0]] * 48
+
+
 @pytest.mark.parametrize(
     ("actual", "message"),
     [
