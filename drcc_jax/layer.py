@@ -1,7 +1,6 @@
 """The JAX-facing call."""
 
 import dataclasses
-import functools
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,14 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.backends import build_backend
 from drcc_jax.backends.control import rarely
-from drcc_jax.backends.precision import jit_float64
+from drcc_jax.backends.program import Settings, program_for
 from drcc_jax.exceptions import InputError, SolveError
-from drcc_jax.opf.assembly import assemble, blanked
-from drcc_jax.opf.inputs import InputChecker, Inputs
-from drcc_jax.opf.lines import Lines
-from drcc_jax.opf.model import Instance, Model
+from drcc_jax.opf.assembly import blanked
+from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.solution import PerConstraint, Solution, Status, first_failure
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import Ellipsoid, Formulation, get_formulation, multiplier
@@ -68,31 +64,24 @@ class DRCCLayer:
         self.system, self.backend = system, backend
         self.options = _checked_options(soft, penalty, smoothing, capacity, fallback)
         self._terms = {"constraints": constraints, "cost": cost}
-        self.is_extended = constraints is not None or cost is not None
-        self._lines = Lines(Model(system, soft, penalty, smoothing, fixed_scales=self.is_extended))
-        self._backend = build_backend(backend, self._lines, capacity, fallback, constraints, cost)
-        self._parameters = getattr(self._backend, "user_parameters", {})
-        self._checker = InputChecker(system, self._parameters)
-        self._prepare = jit_float64(self._instance)
-        self._finish = {
-            np.dtype(dtype): jit_float64(functools.partial(self._solution, dtype))
-            for dtype in (np.float32, np.float64)
-        }
+        settings = Settings(backend, **self.options, **self._terms)
+        self.is_extended = settings.extended
+        self._program = program_for(system, settings)
 
     @property
     def capacity(self) -> int:
         """The number of line limits in the first working set."""
-        return len(self._backend.ids)
+        return len(self._program.backend.ids)
 
     @property
     def problem(self) -> Any:
         """The DPP ``cvxpy.Problem`` of the cvxpylayers back end; None for ``structured``."""
-        return getattr(self._backend, "problem", None)
+        return getattr(self._program.backend, "problem", None)
 
     @property
     def cvxpy_layer(self) -> Any:
         """The ``CvxpyLayer`` around :attr:`problem`; None for ``structured``."""
-        return getattr(self._backend, "layer", None)
+        return getattr(self._program.backend, "layer", None)
 
     def with_options(self, **changes: Any) -> "DRCCLayer":
         """A new layer on the same system, with some constructor arguments changed."""
@@ -145,10 +134,10 @@ class DRCCLayer:
             *(linear_cost, quadratic_cost, reserve_cost, reserve_cost_down),
             self._parameter_values(parameters or {}),
         )
-        inputs = self._checker.as_arrays(inputs)
+        inputs = self._program.checker.as_arrays(inputs)
         if throw:
-            self._checker.raise_for_bad_values(inputs)
-        solution = self._solve(inputs, warm_start and warm_start.state)
+            self._program.checker.raise_for_bad_values(inputs)
+        solution = self._program(inputs, warm_start and warm_start.state)
         if not throw:
             return solution
         if isinstance(solution.status, jax.core.Tracer):
@@ -181,42 +170,13 @@ class DRCCLayer:
         return f"DRCCLayer({self.system!r}, backend={self.backend!r})"
 
     def _parameter_values(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        for name in given.keys() - self._parameters.keys():
-            raise InputError(
-                f"No CVXPY parameter is named {name!r}; there are {[*self._parameters]}."
-            )
-        values = {name: given.get(name, own.value) for name, own in self._parameters.items()}
+        known = self._program.parameters
+        for name in given.keys() - known.keys():
+            raise InputError(f"No CVXPY parameter is named {name!r}; there are {[*known]}.")
+        values = {name: given.get(name, own.value) for name, own in known.items()}
         for name in (name for name, value in values.items() if value is None):
             raise InputError(f"The CVXPY parameter {name!r} has no value; pass it in parameters=.")
         return values
-
-    def _solve(self, inputs: Inputs, warm_start: Any) -> Solution:
-        """Search with the inputs held constant, then attach the derivative to what was found.
-
-        The search is by far the larger program, and this way one compilation of it serves every
-        choice of keywords and every derivative.
-        """
-        constant, warm_start = jax.tree.map(_held_constant, (inputs, warm_start))
-        instance, valid, parameters = self._prepare(constant)
-        found = self._backend.search(instance, valid, warm_start, parameters)
-        return self._finish[jax.dtypes.canonicalize_dtype(np.float64)](inputs, found)
-
-    def _instance(self, inputs: Inputs) -> tuple[Instance, jax.Array, Any]:
-        inputs, valid = self._checker.sanitised(inputs)
-        return self._lines.model.instance(inputs), valid, inputs.parameters
-
-    def _solution(self, dtype: type, inputs: Inputs, found: Any) -> Solution:
-        instance, _, parameters = self._instance(inputs)
-        optimum = self._backend.optimum(instance, found, parameters)
-        solution = assemble(self._lines, instance, optimum)
-        return jax.tree.map(
-            lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf,
-            blanked(solution, solution.ok),
-        )
-
-
-def _held_constant(leaf: Any) -> Any:
-    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 def _checked_options(

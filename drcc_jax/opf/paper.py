@@ -1,5 +1,7 @@
 """The 9-bus system of Li, Mathieu and Jiang."""
 
+import functools
+
 import numpy as np
 
 from drcc_jax.grid.model import Branches, Buses, Costs, Generators, Grid
@@ -19,6 +21,7 @@ _LINES = (
 )
 
 
+@functools.cache
 def paper_system() -> System:
     """The paper's modified 9-bus system.
 

@@ -1,5 +1,6 @@
 """A grid together with its uncertain sites and its reserve market."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,7 +19,8 @@ MAX_SITE_FACTORS = 200_000_000
 class System:
     """A grid, the sites whose injection is uncertain, and what reserves cost.
 
-    Each generator argument is one number or one a generator row.
+    Each generator argument is one number or one a generator row. A system keeps its own copy of
+    the grid and cannot be changed.
 
     Args:
         grid: from :func:`read_grid`.
@@ -55,7 +57,7 @@ class System:
     ) -> None:
         if not isinstance(grid, Grid):
             raise InputError(f"grid is a {type(grid).__name__}; pass the result of read_grid().")
-        self.grid = _with_costs(grid, linear_cost, quadratic_cost)
+        self.grid = grid = copy.deepcopy(_with_costs(grid, linear_cost, quadratic_cost))
         self.site_bus = _bus_rows(grid, buses)
         self.buses = grid.buses.number[self.site_bus]
         self.site_names = _site_names(self.buses, site_names)
@@ -73,6 +75,14 @@ class System:
         self.reserve_down_max = _reserve_terms(grid, "reserve_down_max", reserve_down_max)
         self.power_flow = PowerFlow(grid)
         self.provides_reserve = self._balancing_generators(provides_reserve)
+        _freeze(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(
+                f"A System is fixed. Build a new one, or pass {name} to the layer."
+            )
+        super().__setattr__(name, value)
 
     @property
     def site_island(self) -> np.ndarray:
@@ -112,6 +122,15 @@ class System:
                 "none that is in service, has Pmax above Pmin and provides reserve."
             )
         return able & np.isin(self.generator_island, self.site_island)
+
+
+def _freeze(holder: Any) -> None:
+    """Layers compile these arrays in, so a later edit would be ignored without a word."""
+    for value in vars(holder).values():
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+        elif dataclasses.is_dataclass(value):
+            _freeze(value)
 
 
 def _numbers(name: str, values: Any, count: int, row: str, default: float = np.nan) -> np.ndarray:
