@@ -5,6 +5,11 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Compiling takes most of the suite's time, and the problems here are too small to repay optimising.
+_QUICK_COMPILE = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile(

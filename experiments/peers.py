@@ -1,0 +1,270 @@
+"""The two ways to solve the problem without drcc-jax. They share no solver code with it.
+
+Both work in per unit, on grids with one island and no DC lines.
+"""
+
+from typing import Any, NamedTuple
+
+import clarabel
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import drcc_jax as dj
+
+
+class Network:
+    """The in-service part of a system, with a sparse LU of its susceptance matrix."""
+
+    def __init__(self, system: dj.System) -> None:
+        grid = system.grid
+        buses, generators, branches = grid.buses, grid.generators, grid.branches
+        self.base = base = grid.base_mva
+        self.lines = lines = np.flatnonzero(branches.in_service)
+        self.units = units = np.flatnonzero(
+            generators.in_service & (generators.pmax > generators.pmin)
+        )
+        fixed = np.flatnonzero(generators.in_service & (generators.pmax == generators.pmin))
+        at_bus = sp.eye_array(len(buses.number), format="csc")
+        self.at_units, self.at_sites = at_bus[:, generators.bus[units]], at_bus[:, system.site_bus]
+        self.free = np.flatnonzero(buses.in_service & ~buses.is_reference)
+        self.live = buses.in_service
+        self.ends = (at_bus[:, branches.from_bus[lines]] - at_bus[:, branches.to_bus[lines]]).T
+        susceptance = 1 / branches.reactance[lines]
+        self.angle_to_flow = sp.csr_array(sp.diags_array(susceptance) @ self.ends[:, self.free])
+        self.laplacian = sp.csc_array(self.ends[:, self.free].T @ self.angle_to_flow)
+        self.lu = splu(self.laplacian, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
+        self.shift = -susceptance * branches.shift[lines]
+        self.site_factors = self.flows(self.at_sites.toarray())
+        angles = np.stack([branches.angle_min, branches.angle_max])[:, lines]
+        self.angle_limits = np.sort(angles * susceptance + self.shift, axis=0)
+        self.rating, self.load = branches.rating, buses.load
+        self.supply = (
+            at_bus[:, generators.bus[fixed]] @ generators.pmin[fixed]
+            + self.at_sites @ system.forecast
+            - buses.shunt
+        )
+
+        costs = generators.costs
+        self.pmin, self.pmax = generators.pmin[units] / base, generators.pmax[units] / base
+        self.quadratic, self.linear = costs.quadratic[units] * base, costs.linear[units]
+        self.reserve_cost = system.reserve_cost[units]
+        self.curves = [
+            (i, costs.curves[row] / base)
+            for i, row in enumerate(units)
+            if costs.curves[row] is not None
+        ]
+        at_fixed = ((costs.quadratic * generators.pmin + costs.linear) * generators.pmin)[fixed]
+        self.constant = at_fixed.sum() + costs.constant[generators.in_service].sum()
+
+    def flows(self, injections: np.ndarray) -> np.ndarray:
+        return self.angle_to_flow @ self.lu.solve(injections[self.free])
+
+    def injection(self, load: np.ndarray | None = None) -> np.ndarray:
+        return self.live * (self.supply - (self.load if load is None else load)) / self.base
+
+    def limits(self, rating: np.ndarray | None = None) -> np.ndarray:
+        """The upper limit, and minus the lower limit, of each line."""
+        limit = (self.rating if rating is None else rating)[self.lines] / self.base
+        return np.minimum(limit, [self.angle_limits[1], -self.angle_limits[0]])
+
+
+class Answer(NamedTuple):
+    status: str
+    cost: float
+    rows: np.ndarray
+
+
+class ExpertLoop:
+    """Cones of dimension 3 with line generation, calling Clarabel directly. It gives no gradient.
+
+    Flow factors are kept from call to call. ``start`` holds the rows of the first round.
+    """
+
+    def __init__(self, system: dj.System, tolerance: float = 1e-8) -> None:
+        self.network = net = Network(system)
+        self.start = np.zeros(0, int)
+        self._factors: dict[int, np.ndarray] = {}
+        self._settings = clarabel.DefaultSettings()
+        self._settings.verbose = False
+        self._settings.tol_feas = self._settings.tol_gap_rel = tolerance
+        self._price = np.mean(np.abs(net.linear) + net.quadratic * np.abs(net.pmax)) + 1
+
+    def __call__(
+        self, mu: Any, sigma_sqrt: Any, kappa: float, load: Any = None, rating: Any = None
+    ) -> Answer:
+        net, count = self.network, len(self.network.units)
+        terms = self._line_terms(mu, sigma_sqrt, kappa, load, rating)
+        rows = self.start
+        while True:
+            result = self._solve(rows, *terms)
+            if str(result.status) not in ("Solved", "AlmostSolved"):
+                return Answer(str(result.status), np.nan, rows)
+            p, d = np.reshape(result.x[: 2 * count], (2, count))
+            excess = self._excess(p, d, *terms)
+            excess[rows] = 0
+            violated = np.flatnonzero(excess > 1e-7)
+            if not violated.size:
+                cost = result.obj_val * self._price * net.base + net.constant
+                return Answer(str(result.status), cost, rows)
+            rows = np.concatenate([rows, violated[np.argsort(-excess[violated])[:50]]])
+
+    def binding_rows(self, mu: Any, sigma_sqrt: Any, kappa: float) -> np.ndarray:
+        """The rows within 1 MW of their limit at the optimum: the best ``start`` one could know."""
+        terms = self._line_terms(mu, sigma_sqrt, kappa, None, None)
+        result = self._solve(self(mu, sigma_sqrt, kappa).rows, *terms)
+        p, d = np.reshape(result.x[: 2 * len(self.network.units)], (2, -1))
+        return np.flatnonzero(self._excess(p, d, *terms) * self.network.base > -1)
+
+    def violation(self, solution: dj.Solution, *problem: Any) -> float:
+        """The most MW by which a dispatch breaks a constraint of ``problem``, a call's arguments."""
+        net, terms = self.network, self._line_terms(*problem)
+        demand, mean, spread = terms[:3]
+        p = np.asarray(solution.generation)[net.units] / net.base
+        d = np.asarray(solution.participation)[net.units]
+        parts = [
+            self._excess(p, d, *terms),
+            p + d * (spread - mean) - net.pmax,
+            net.pmin - p + d * (spread + mean),
+            [abs(p.sum() - demand), abs(d.sum() - 1) * spread, -d.min() * spread],
+        ]
+        return max(np.max(part) for part in parts) * net.base
+
+    def _line_terms(self, mu: Any, sigma_sqrt: Any, kappa: float, load: Any, rating: Any) -> tuple:
+        net = self.network
+        injection, factor = net.injection(load), kappa * sigma_sqrt / net.base
+        total = factor.sum(axis=0)
+        spread = np.linalg.norm(total)
+        along = total / (spread or 1)
+        exposure = net.site_factors @ factor
+        centre = exposure @ along
+        exposure -= np.outer(centre, along)
+        floor = np.sqrt(np.einsum("ij,ij->i", exposure, exposure))
+        flows = net.flows(injection - net.ends.T @ net.shift) + net.shift
+        flows += net.site_factors @ mu / net.base
+        room = net.limits(rating) - [flows, -flows]
+        return -injection.sum(), mu.sum() / net.base, spread, centre, floor, room
+
+    def _excess(self, p: np.ndarray, d: np.ndarray, *terms: Any) -> np.ndarray:
+        _, mean, spread, centre, floor, room = terms
+        f, t = self.network.flows(self.network.at_units @ np.stack([p, d], axis=1)).T
+        margin, flow = np.hypot(spread * t - centre, floor), f - mean * t
+        return (np.stack([margin + flow, margin - flow]) - room).ravel()
+
+    def _rows_of(self, lines: np.ndarray) -> np.ndarray:
+        net = self.network
+        new = [line for line in lines if line not in self._factors]
+        if new:
+            angles = net.lu.solve(net.angle_to_flow[new].T.toarray())
+            self._factors.update(zip(new, (net.at_units[net.free].T @ angles).T, strict=True))
+        return np.reshape([self._factors[line] for line in lines], (len(lines), len(net.units)))
+
+    def _solve(self, rows: np.ndarray, *terms: Any) -> Any:
+        """The variables are p, d, each row's response t, and each cost curve's value."""
+        net, (demand, mean, spread, centre, floor, room) = self.network, terms
+        n, k = len(net.units), len(rows)
+        side, lines = np.divmod(rows, len(net.lines))
+        factors, sign = self._rows_of(lines), 1 - 2 * side
+        p, d, t = np.arange(n), n + np.arange(n), 2 * n + np.arange(k)
+        entries, bounds = [], []
+
+        def add(bound: Any, *parts: tuple) -> None:
+            index = sum(map(len, bounds)) + np.arange(len(bound))
+            bounds.append(bound)
+            for chosen, columns, values in parts:
+                entries.append(np.broadcast_arrays(index[chosen], columns, values))
+
+        each, dense = slice(None), np.s_[:, None]
+        add([demand, 1], (0, p, 1.0), (1, d, 1.0))
+        add(np.zeros(k), (dense, d, factors), (each, t, -1.0))
+        add(net.pmax, (each, p, 1.0), (each, d, spread - mean))
+        add(-net.pmin, (each, p, -1.0), (each, d, spread + mean))
+        add(np.zeros(n), (each, d, -1.0))
+        if spread + mean < 0:
+            add(-np.minimum(net.pmin, 0), (each, p, -1.0))
+        for number, (unit, curve) in enumerate(net.curves):
+            slopes = np.diff(curve[:, 1]) / np.diff(curve[:, 0])
+            offsets = slopes * curve[:-1, 0] - curve[:-1, 1]
+            add(
+                offsets / self._price,
+                (each, unit, slopes / self._price),
+                (each, 2 * n + k + number, -1.0),
+            )
+        inequalities = sum(map(len, bounds)) - 2 - k
+        add(
+            np.stack([room[side, lines], centre[lines], floor[lines]], axis=1).ravel(),
+            (np.s_[::3, None], p, sign[:, None] * factors),
+            (np.s_[::3], t, -sign * mean),
+            (np.s_[1::3], t, spread),
+        )
+
+        size, b = 2 * n + k + len(net.curves), np.concatenate(bounds)
+        at_row, at_column, values = (
+            np.concatenate([e[i].ravel() for e in entries]) for i in range(3)
+        )
+        A = sp.csc_array((values, (at_row, at_column)), shape=(len(b), size))
+        pointers = np.minimum(np.arange(size + 1), n)
+        P = sp.csc_array((2 * net.quadratic / self._price, p, pointers), shape=(size, size))
+        reserves = net.reserve_cost * (max(spread - mean, 0) + max(spread + mean, 0))
+        q = np.concatenate(
+            [
+                net.linear / self._price,
+                reserves / self._price,
+                np.zeros(k),
+                np.ones(len(net.curves)),
+            ]
+        )
+        cones = [clarabel.ZeroConeT(2 + k), clarabel.NonnegativeConeT(inequalities)]
+        cones += [clarabel.SecondOrderConeT(3)] * k
+        return clarabel.DefaultSolver(P, q, A, b, cones, self._settings).solve()
+
+
+def stock_layer(system: dj.System) -> Any:
+    """Cost as a function of (μ, L, κ): every line, in sparse angle form, by cvxpylayers on Moreau."""
+    from cvxpylayers.jax import CvxpyLayer
+
+    net = Network(system)
+    count, sites = len(net.units), len(system.buses)
+    p, d, up, down = (cp.Variable(count) for _ in range(4))
+    angles, response_angles = cp.Variable(len(net.free)), cp.Variable(len(net.free))
+    mu, factor = cp.Parameter(sites), cp.Parameter((sites, sites))
+    spread = cp.Parameter(nonneg=True)
+
+    injection, limits = net.injection(), net.limits()
+    limited = np.isfinite(limits).all(axis=0)
+    to_flow, site_factors = net.angle_to_flow[limited], net.site_factors[limited]
+    response, margin = cp.Variable(limited.sum()), cp.Variable(limited.sum())
+    mean = cp.sum(mu)
+    flow = to_flow @ angles + net.shift[limited] + site_factors @ mu - mean * response
+    exposure = site_factors @ factor - cp.outer(response, cp.sum(factor, axis=0))
+    constraints = [
+        net.laplacian @ angles == (net.at_units @ p + injection - net.ends.T @ net.shift)[net.free],
+        net.laplacian @ response_angles == (net.at_units @ d)[net.free],
+        response == to_flow @ response_angles,
+        cp.sum(p) + injection.sum() == 0,
+        cp.sum(d) == 1,
+        cp.SOC(margin, exposure, axis=1),
+        flow + margin <= limits[0, limited],
+        margin - flow <= limits[1, limited],
+        p + d * (spread - mean) <= net.pmax,
+        p - d * (spread + mean) >= net.pmin,
+        up >= d * (spread - mean),
+        down >= d * (spread + mean),
+        # The factor 2 keeps the layer from dropping these.
+        *(2 * variable >= 0 for variable in (d, up, down)),
+    ]
+    price = np.mean(np.abs(net.linear)) + 1
+    cost = net.quadratic @ cp.square(p) + net.linear @ p + net.reserve_cost @ (up + down)
+    problem = cp.Problem(cp.Minimize(cost / price), constraints)
+    layer = CvxpyLayer(problem, [mu, factor, spread], [p, up, down], solver="MOREAU")
+
+    def solve(mu: jax.Array, sigma_sqrt: jax.Array, kappa: jax.Array) -> jax.Array:
+        factor = kappa * sigma_sqrt / net.base
+        p, up, down = layer(mu / net.base, factor, jnp.linalg.norm(factor.sum(axis=0)))
+        per_unit = (net.quadratic * p + net.linear) @ p + net.reserve_cost @ (up + down)
+        return per_unit * net.base + net.constant
+
+    return solve

@@ -1,0 +1,136 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import drcc_jax as dj
+from tests.layer.systems import BACKENDS, PAPER, central_difference, layer_for, random_statistics
+
+
+def every_argument(system, seed=0):
+    grid = system.grid
+    mu, sigma_sqrt = random_statistics(system, np.random.default_rng(seed))
+    return {
+        "mu": mu,
+        "sigma_sqrt": sigma_sqrt,
+        "radius": 2.0,
+        "multiplier": 1.2,
+        "forecast": system.forecast,
+        "load": grid.buses.load,
+        "line_limits": grid.branches.rating,
+        "linear_cost": grid.generators.costs.linear,
+        "quadratic_cost": grid.generators.costs.quadratic,
+        "reserve_cost": system.reserve_cost,
+        "reserve_cost_down": system.reserve_cost / 2,
+    }
+
+
+@functools.cache
+def flattened(layer):
+    """The layer as a function from one vector to one vector, and its arguments' unravelling."""
+    _, unravel = ravel_pytree(every_argument(layer.system))
+
+    def outputs(point):
+        s = layer(**unravel(point))
+        fields = s.generation, s.participation, s.reserve_up, s.reserve_down, s.flows, s.prices
+        return jnp.concatenate([s.cost[None], *fields])
+
+    return outputs, unravel
+
+
+def assert_jacobian_matches(layer, arguments, differentiate=jax.jacrev, skip=()):
+    outputs, _ = flattened(layer)
+    point, _ = ravel_pytree(arguments)
+    compared, _ = ravel_pytree(
+        {k: np.full(np.shape(v), k not in skip) for k, v in arguments.items()}
+    )
+    jacobian = differentiate(outputs)(point)
+    assert np.isfinite(jacobian).all()
+    expected = central_difference(outputs, point, 1e-5)
+    np.testing.assert_allclose(jacobian[:, compared], expected[:, compared], rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_every_output_in_every_argument(backend, seed):
+    layer = layer_for("meshed", backend)
+    assert_jacobian_matches(layer, every_argument(layer.system, seed))
+
+
+def test_forward_mode():
+    layer = layer_for("meshed", "structured")
+    assert_jacobian_matches(layer, every_argument(layer.system), jax.jacfwd)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_covariance_of_rank_one(backend):
+    layer = layer_for("meshed", backend)
+    arguments = every_argument(layer.system)
+    arguments["sigma_sqrt"] = arguments["sigma_sqrt"] * [1, 0, 0]
+    assert_jacobian_matches(layer, arguments)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_islands_curves_and_ties(backend):
+    """The twin generators tie, so the test moves their costs apart."""
+    layer = layer_for("awkward", backend)
+    arguments = every_argument(layer.system)
+    arguments["linear_cost"] = arguments["linear_cost"] + 0.1 * np.arange(10)
+    arguments["quadratic_cost"] = arguments["quadratic_cost"] + 0.001
+    assert_jacobian_matches(layer, arguments, skip=["line_limits"])
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    "kink",
+    [
+        {},
+        {"radius": 0.0},
+        {"sigma_sqrt": np.zeros((5, 5))},
+        {"mu": np.zeros(5), "sigma_sqrt": np.zeros((5, 5)), "radius": 0.0},
+        {"sigma_sqrt": np.outer([1, -1, 0, 2, -2], np.eye(5)[0])},
+        {"reserve_cost": np.ones(10), "reserve_cost_down": np.ones(10)},
+    ],
+    ids=["twins", "no radius", "no spread", "no uncertainty", "errors cancel", "equal reserves"],
+)
+def test_kinks_and_ties_give_moderate_gradients(backend, kink):
+    layer = layer_for("awkward", backend)
+    point, _ = ravel_pytree(every_argument(layer.system) | kink)
+    assert np.abs(jax.jacrev(flattened(layer)[0])(point)).max() < 1e6
+
+
+def test_prices_and_shadow_prices_are_the_cost_gradient():
+    layer = layer_for("meshed", "structured")
+    arguments = every_argument(layer.system)
+    outputs, unravel = flattened(layer)
+    gradient = unravel(jax.jacrev(outputs)(ravel_pytree(arguments)[0])[0])
+    solution = layer(**arguments)
+    by_rating = solution.flow_max == arguments["line_limits"]
+    shadow = solution.shadow_prices.flow_max + solution.shadow_prices.flow_min
+    np.testing.assert_allclose(solution.prices, gradient["load"])
+    assert shadow[by_rating].max() > 0
+    np.testing.assert_allclose(shadow[by_rating], -gradient["line_limits"][by_rating], atol=1e-9)
+
+
+def test_hessian_of_the_cost():
+    layer = layer_for("paper", "structured")
+
+    def cost(point):
+        return layer(point[:2], point[2:6].reshape(2, 2), point[6], 1.0).cost
+
+    point = np.concatenate([PAPER.mu, PAPER.sigma_sqrt.ravel(), [3.0]])
+    expected = central_difference(jax.grad(cost), point)
+    np.testing.assert_allclose(jax.hessian(cost)(point), expected, rtol=1e-5, atol=1e-6)
+
+
+def test_the_chain_rule_reaches_eps_and_the_data():
+    layer, errors = layer_for("paper", "cvxpylayers"), dj.synthetic_errors(200)
+
+    def cost(point):
+        return layer.solve(dj.estimate(errors * point[:2]), point[2], "ca").cost
+
+    point = np.array([1.0, 1.1, 0.05])
+    np.testing.assert_allclose(jax.grad(cost)(point), central_difference(cost, point), rtol=1e-5)

@@ -1,0 +1,77 @@
+"""Soft mode and smoothing."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from tests.layer.systems import BACKENDS, PAPER, central_difference, layer_for
+
+LOAD = PAPER.system.grid.buses.load
+each_backend = pytest.mark.parametrize("backend", BACKENDS)
+
+
+def solve_softly(backend, radius=3.0, load=1.0, limits=1.0):
+    rating = limits * PAPER.system.grid.branches.rating
+    layer = layer_for("paper", backend, soft=True, penalty=1000.0)
+    return layer(PAPER.mu, PAPER.sigma_sqrt, radius, 1.0, load=load * LOAD, line_limits=rating)
+
+
+@each_backend
+@pytest.mark.parametrize("radius", [0.0, 3.0])
+def test_a_feasible_problem_uses_no_slack(backend, radius):
+    soft = solve_softly(backend, radius)
+    hard = layer_for("paper", backend)(PAPER.mu, PAPER.sigma_sqrt, radius, 1.0)
+    assert soft.cost == pytest.approx(hard.cost, rel=1e-9)
+    assert soft.participation.sum() == pytest.approx(1)
+    assert soft.slack.penalty == pytest.approx(0, abs=1e-6)
+
+
+@each_backend
+def test_each_kind_of_slack_is_reported_and_priced(backend):
+    short = solve_softly(backend, 0.0, load=3.0, limits=10.0)
+    assert short.slack.load_shed == pytest.approx(3 * LOAD.sum() - 134.9 - 820, abs=0.11)
+    surplus = solve_softly(backend, 0.0, load=0.1)
+    assert surplus.slack.spill == pytest.approx(134.9 + 30 - 0.1 * LOAD.sum(), abs=0.11)
+    wild = solve_softly(backend, 100.0, limits=10.0)
+    spread = 100 * np.linalg.norm(PAPER.sigma_sqrt.sum(axis=0))
+    held = wild.reserve_up.sum() + wild.reserve_down.sum()
+    assert wild.slack.reserve_shortfall == pytest.approx(2 * spread - held, abs=0.01)
+
+    tight = solve_softly(backend, limits=0.05)
+    beyond = np.abs(tight.flow_mean) + 3 * tight.flow_std - tight.flow_max
+    assert beyond.max() > 1
+    assert np.all(tight.slack.overload >= beyond - 1e-6)
+    costs = PAPER.system.grid.generators.costs
+    for s in (short, surplus, wild, tight):
+        generation = (costs.quadratic * s.generation + costs.linear) @ s.generation
+        assert s.cost == pytest.approx(generation + s.reserve_cost + s.slack.penalty)
+
+
+@each_backend
+def test_an_infeasible_sample_has_the_right_gradient(backend):
+    def outputs(point):
+        s = solve_softly(backend, *point)
+        return jnp.concatenate([jnp.stack([s.cost, s.slack.penalty]) / 1000, s.generation])
+
+    point = np.array([30.0, 1.5, 0.5])
+    jacobian = jax.jacrev(outputs)(point)
+    assert jacobian[1, 0] > 0 > jacobian[1, 2]
+    np.testing.assert_allclose(
+        jacobian, central_difference(outputs, point, 1e-5), rtol=1e-4, atol=1e-5
+    )
+
+
+def test_smoothing_makes_a_linear_dispatch_respond_to_costs():
+    layer = layer_for("paper", "structured", smoothing=0.05)
+    linear = np.array([5.0, 4.0, 3.0])
+
+    def outputs(linear):
+        s = layer(PAPER.mu, PAPER.sigma_sqrt, 1.0, 1.0, linear_cost=linear, quadratic_cost=0.0)
+        return jnp.append(s.generation, s.cost), s
+
+    jacobian, solution = jax.jacrev(outputs, has_aux=True)(linear)
+    assert np.all(np.diag(jacobian) < -1)
+    expected = central_difference(lambda point: outputs(point)[0], linear)
+    np.testing.assert_allclose(jacobian, expected, rtol=1e-5)
+    assert solution.cost == pytest.approx(linear @ solution.generation + solution.reserve_cost)

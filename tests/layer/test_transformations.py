@@ -1,0 +1,109 @@
+"""jit, vmap and scan, failures inside them, and x64 off."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import drcc_jax as dj
+from tests.layer.systems import BACKENDS, PAPER, layer_for
+
+each_backend = pytest.mark.parametrize("backend", BACKENDS)
+
+
+def solve(backend, radius, **keywords):
+    return layer_for("paper", backend)(PAPER.mu, PAPER.sigma_sqrt, radius, 1.0, **keywords)
+
+
+@each_backend
+def test_failed_items_leave_the_others_and_their_gradients_intact(backend):
+    def loss(radii, scale):
+        batch = jax.vmap(lambda radius: solve(backend, scale * radius, throw=False))(radii)
+        each = batch.cost + batch.generation[:, 0] ** 2
+        return jnp.where(batch.ok, each, 0).sum(), batch
+
+    def alone(radius):
+        solution = solve(backend, radius)
+        return solution.cost + solution.generation[0] ** 2
+
+    radii = np.array([3.0, 100.0, 5.0, -1.0])
+    (by_radius, by_scale), batch = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(radii, 1.0)
+    codes = dj.Status.SOLVED, dj.Status.INFEASIBLE, dj.Status.SOLVED, dj.Status.INVALID_INPUT
+    assert batch.status.tolist() == list(codes)
+    assert "infeasible" in batch.message
+    for field in (batch.cost, batch.generation, batch.participation, batch.flows, batch.prices):
+        assert np.isnan(field[1::2]).all() and np.isfinite(field[::2]).all()
+    expected = [(alone(r + 1e-4) - alone(r - 1e-4)) / 2e-4 for r in (3.0, 5.0)]
+    np.testing.assert_allclose(by_radius, [expected[0], 0, expected[1], 0], rtol=1e-6)
+    assert by_scale == pytest.approx(3 * expected[0] + 5 * expected[1], rel=1e-6)
+
+
+@each_backend
+def test_infeasibility_raises_in_a_plain_call_and_in_a_jitted_gradient(backend):
+    with pytest.raises(dj.SolveError, match=r"infeasible.*smaller radius"):
+        solve(backend, 100.0)
+    gradient = jax.jit(jax.grad(lambda radius: solve(backend, radius).cost))
+    assert gradient(3.0) == pytest.approx(163.127, rel=1e-4)
+    for radius, cause in ((100.0, "infeasible"), (np.nan, "invalid")):
+        with pytest.raises(Exception, match=cause):
+            jax.block_until_ready(gradient(radius))
+
+
+@each_backend
+def test_scan_with_warm_starts_and_x64_off(backend):
+    radii = np.array([3.0, 3.5, 100.0, 4.0])
+    expected = np.array([solve(backend, radius, throw=False).generation for radius in radii])
+    slopes = [
+        (solve(backend, r + 1e-4).generation - solve(backend, r - 1e-4).generation)[0] / 2e-4
+        for r in radii[[0, 1, 3]]
+    ]
+
+    def total(radii, start):
+        def step(previous, radius):
+            solution = solve(backend, radius, warm_start=previous, throw=False)
+            return solution, solution
+
+        _, path = jax.lax.scan(step, start, radii)
+        return jnp.where(path.ok, path.generation[:, 0], 0).sum(), path
+
+    with jax.enable_x64(False):
+        gradient, path = jax.jit(jax.grad(total, has_aux=True))(radii, solve(backend, 3.0))
+        assert not jax.config.jax_enable_x64
+    assert path.generation.dtype == gradient.dtype == np.float32
+    np.testing.assert_allclose(path.generation, expected, rtol=2e-7)
+    np.testing.assert_allclose(gradient, np.insert(slopes, 2, 0), rtol=1e-5)
+    assert path.residual[path.ok].max() < 1e-8
+
+
+def test_nested_vmap_and_second_derivative_with_x64_off():
+    def cost(radius):
+        return solve("cvxpylayers", radius).cost
+
+    radii = np.array([[2.0, 3.0], [4.0, 5.0]])
+    expected = [(cost(r + 1e-3) - 2 * cost(r) + cost(r - 1e-3)) / 1e-6 for r in radii.ravel()]
+    with jax.enable_x64(False):
+        curvature = jax.vmap(jax.vmap(jax.hessian(cost)))(radii)
+    np.testing.assert_allclose(curvature.ravel(), expected, rtol=1e-4)
+
+
+def test_importing_and_building_change_no_jax_setting():
+    program = (
+        "import jax; before = dict(jax.config.values); import drcc_jax as dj; "
+        "dj.DRCCLayer(dj.paper_system()); assert before == dict(jax.config.values); "
+        "print(jax.numpy.ones(1).dtype)"
+    )
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert result.stdout.strip() == "float32", result.stderr
+
+
+def test_without_the_fallback_the_structured_path_has_no_host_callback():
+    layer = layer_for("paper", "structured", fallback=False)
+
+    def output(radius):
+        return layer(PAPER.mu, PAPER.sigma_sqrt, radius, 1.0, throw=False).generation[0]
+
+    program = str(jax.make_jaxpr(jax.grad(output))(3.0))
+    assert "cholesky" in program and "callback" not in program

@@ -1,0 +1,92 @@
+"""Overflow, warm starts, the fallback, and a slice of the sweep against Clarabel."""
+
+import copy
+
+import jax
+import numpy as np
+import pytest
+
+import drcc_jax as dj
+from drcc_jax.backends import compact, interior_point, structured
+from experiments import solver_sweep
+from experiments.peers import ExpertLoop
+from tests.layer.systems import BACKENDS, PAPER, case, central_difference, layer_for
+
+
+def binding_lines(solution):
+    return sum(np.count_nonzero(prices) for prices in solution.shadow_prices[4:])
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_more_binding_lines_than_the_first_capacity(backend):
+    layer, (_, system, mu, sigma_sqrt) = layer_for("case118_ieee", backend), case("case118_ieee")
+    rating = 0.62 * system.grid.branches.rating
+
+    def solve(radius, **keywords):
+        return layer(mu, sigma_sqrt, radius[0], 1.0, line_limits=rating, **keywords)
+
+    radius = np.array([2.0])
+    solution = solve(radius)
+    assert binding_lines(solution) > layer.capacity
+    assert solution.fallback == (backend == "cvxpylayers")
+    expected = ExpertLoop(system)(mu, sigma_sqrt, 2.0, rating=rating)
+    assert solution.cost == pytest.approx(expected.cost, rel=1e-7)
+    assert solve(radius + 0.01, warm_start=solution).cost == pytest.approx(
+        solve(radius + 0.01).cost
+    )
+    _, slope = jax.jvp(lambda r: solve(r).generation, (radius,), (np.ones(1),))
+    expected = central_difference(lambda r: solve(r).generation, radius)[:, 0]
+    np.testing.assert_allclose(slope, expected, rtol=1e-4, atol=1e-5)
+
+
+def test_overflow_of_the_spare_slots_is_a_status_and_never_an_answer(monkeypatch):
+    monkeypatch.setattr(compact, "_LEAST_SPARE_SLOTS", 0)
+    _, system, mu, sigma_sqrt = case("case118_ieee")
+    layer = dj.DRCCLayer(copy.copy(system), capacity=1)
+    with pytest.raises(dj.SolveError, match="larger capacity"):
+        layer(mu, sigma_sqrt, 2.0, 1.0, line_limits=0.62 * system.grid.branches.rating)
+
+
+def test_a_warm_start_gives_the_same_answer_in_fewer_steps():
+    layer, (_, _, mu, sigma_sqrt) = layer_for("case300_ieee", "structured"), case("case300_ieee")
+    nearby, cold = layer(mu, sigma_sqrt, 1.0, 3.0), layer(mu, sigma_sqrt, 1.0, 3.05)
+    warm = layer(mu, sigma_sqrt, 1.0, 3.05, warm_start=nearby)
+    np.testing.assert_allclose(warm.generation, cold.generation, atol=1e-6)
+    assert 3 * warm.iterations <= cold.iterations
+
+    foreign = layer_for("paper", "structured")(PAPER.mu, PAPER.sigma_sqrt, 1.0, 3.0)
+    for start in (layer(-mu, sigma_sqrt, 1.0, 0.1), foreign):
+        again = layer(mu, sigma_sqrt, 1.0, 3.05, warm_start=start)
+        assert again.cost == pytest.approx(cold.cost, rel=1e-10)
+
+
+def test_an_answer_that_cannot_be_verified_goes_to_clarabel_and_says_so(monkeypatch):
+    def broken(*arguments):
+        candidate = interior_point.interior_point(*arguments)
+        return candidate._replace(point=jax.tree.map(lambda a: a * np.nan, candidate.point))
+
+    monkeypatch.setattr(structured, "interior_point", broken)
+    solution = dj.DRCCLayer(copy.copy(PAPER.system), "structured")(
+        PAPER.mu, PAPER.sigma_sqrt, 3.0, 1.0
+    )
+    assert solution.ok and solution.fallback
+    assert solution.cost == pytest.approx(5181.2198, rel=1e-7)
+
+
+def test_the_all_lines_problem_is_never_built():
+    layer = layer_for("case1354_pegase", "cvxpylayers")
+    assert layer.problem.is_dpp() and type(layer.cvxpy_layer).__mro__[1].__name__ == "CvxpyLayer"
+    assert sum(parameter.size for parameter in layer.problem.parameters()) < 20_000
+
+
+@pytest.mark.parametrize(
+    ("setting", "backend"),
+    [
+        (solver_sweep.Setting("case73_ieee_rts__api", 12, 40, True, 2), "structured"),
+        (solver_sweep.Setting("case39_epri__sad", 1, 40), "cvxpylayers"),
+    ],
+)
+def test_a_slice_of_the_sweep(setting, backend):
+    counts = solver_sweep.run(setting, backend)
+    assert counts["solved"] >= 10 and counts["infeasible"] >= 3
+    assert counts["wrong"] == counts["falsely infeasible"] == counts["no answer, feasible"] == 0
