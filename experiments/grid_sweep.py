@@ -45,7 +45,12 @@ def peer_case(path: Path) -> Case | None:
         network = powerio.parse(path).value
     except powerio.PowerIOError:
         return None
-    return {**network.to_ppc(), "links": [link for link in network.hvdc if link["in_service"]]}
+    case = {**network.to_ppc(), "links": [link for link in network.hvdc if link["in_service"]]}
+    if path.stem == "case141":
+        # powerio skips this file's closing code: kVA at a power factor of 0.85, ohms at 12.47 kV.
+        case["bus"][:, PD] *= 0.85 / 1000
+        case["branch"][:, BR_X] /= 12.47**2 / case["baseMVA"]
+    return case
 
 
 def same_tables(grid: dj.Grid, case: Case) -> bool:

@@ -13,6 +13,7 @@ from drcc_jax.grid.notes import Notes, listing
 
 MAX_FILE_BYTES = 200_000_000
 MAX_ROWS = 1_000_000
+MAX_LINES = 2_000_000
 
 
 def check_row_count(rows: int, table: str) -> None:
@@ -30,7 +31,8 @@ def check_byte_count(size: int, what: str) -> None:
 def refuse(bad: np.ndarray, names: Sequence[object], problem: str) -> None:
     """Raise, naming the rows where ``bad`` holds."""
     if bad.any():
-        raise InputError(f"{problem}: {listing(names[row] for row in np.flatnonzero(bad))}.")
+        rows = np.flatnonzero(bad).tolist()
+        raise InputError(f"{problem}: {listing(names[row] for row in rows)}.")
 
 
 def islands(grid: Grid) -> np.ndarray:

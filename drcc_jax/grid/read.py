@@ -16,7 +16,8 @@ from drcc_jax.grid.readers.matpower_files import read_m, read_mat
 from drcc_jax.grid.readers.pandapower_json import read_json
 from drcc_jax.grid.readers.pandapower_net import from_pandapower
 from drcc_jax.grid.readers.psse import read_raw
-from drcc_jax.grid.readers.pypsa_network import from_pypsa, read_pypsa
+from drcc_jax.grid.readers.pypsa_files import read_pypsa
+from drcc_jax.grid.readers.pypsa_network import from_pypsa
 
 _READERS: dict[str, Callable[[Path, Notes], Grid]] = {
     ".m": read_m,

@@ -58,6 +58,7 @@ def read_with(tmp_path_factory):
         ("x = [size(zeros(2, 3)) numel(ones(2)) find([0 1 1])]", [[2, 3, 4, 2, 3]]),
         ("x = 0; for k = 1:3, x = x + k; end", [[6]]),
         ("if 0, x = 1; elseif 1 && ~0, x = 2; else x = 3; end", [[2]]),
+        ("s.a = 1; if nargin < 1 && isfield(s, 'a'), x = 4; end", [[4]]),
         ("x = 1; if 1 || undefined, return; end\nx = 2", [[1]]),
         ("x = 1;\n%{\nx = 2;\n%{\n%}\nx = 3;\n%}", [[1]]),
         ("s = 'it''s 100% ]'; x = 1", [[1]]),
@@ -100,6 +101,7 @@ def test_code_that_leaves_the_data_alone_is_passed_over(read_with, code):
         ("k = rand(1);\nmpc.bus(:, 3) = k;", "rand"),
         ("[mpc, extra] = modify(mpc);", "several outputs"),
         ("eval('mpc.baseMVA = 1');", "eval"),
+        ("unused = evalc('mpc.baseMVA = 1');", "eval"),
         ("more_changes", "more_changes"),
         ("load other.mat", "not expected"),
         ("while 1, end", "while"),
@@ -137,6 +139,12 @@ def test_long_loops_and_deep_nesting_are_refused(read_with, monkeypatch):
         read_with("for i = 1:1e5, for j = 1:1e5, end, end")
     with pytest.raises(InputError, match="nested too deeply"):
         read_with("x = " + "(" * 2000 + "1" + ")" * 2000)
+
+
+@pytest.mark.parametrize(("rows", "limit"), [(1_000_001, "1,000,000 rows"), (2_000_001, "lines")])
+def test_tables_and_files_past_their_limits_are_refused(read_with, rows, limit):
+    with pytest.raises(InputError, match=limit):
+        read_with("x = [\n" + "1\n" * rows + "];")
 
 
 PIECES = (

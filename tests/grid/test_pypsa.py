@@ -74,6 +74,21 @@ def test_saved_networks_are_read_back(network, grid, tmp_path):
         assert_same(read_grid(tmp_path / name), grid)
 
 
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("name,bus,P nom\ng,a,5", "must be spelt p_nom"),
+        ("p_nom,bus,name\n5,a,g", "start with the name column"),
+        ("name;bus;p_nom\ng;a;5", "separated by commas"),
+    ],
+)
+def test_a_csv_table_that_pypsa_would_misread_is_refused(tmp_path, table, message):
+    (tmp_path / "buses.csv").write_text("name\na")
+    (tmp_path / "generators.csv").write_text(table)
+    with pytest.raises(InputError, match=message):
+        read_grid(tmp_path)
+
+
 def test_what_is_dropped_is_warned_of():
     network = build()
     network.set_snapshots(range(2))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from drcc_jax.grid.checks import MAX_ROWS
 from drcc_jax.grid.matlab import values
 from drcc_jax.grid.matlab.library import OPERATORS, call
 from drcc_jax.grid.matlab.scanner import NAME, Scanner
@@ -22,9 +23,11 @@ _PREFIX = re.compile(r"[-+~!]")
 _TRANSPOSE = re.compile(r"\.?'")
 _FIELD = re.compile(r"\.[A-Za-z][A-Za-z0-9_]*")
 _LONE_COLON = re.compile(r":\s*(?=[,)}])")
+# These can change any variable, even where their result is not used.
+_EVALUATES_TEXT = re.compile(r"(?:eval|evalc|evalin|assignin)\b")
 _BARE_SIGN = re.compile(r"[-+]\S")
 # Nearly every row of a case is one of these, and needs no parsing.
-_PLAIN_NUMBERS = re.compile(r"[-+.0-9eEInfNa \t,]++(?=[;\n\]%])")
+_PLAIN_NUMBERS = re.compile(r"[-+.0-9eEInfNa \t,]{1,100000}+(?=[;\n\]%])")
 _PLAIN_STRING = re.compile(r"'[^'\n]*+'(?=[;\n])")
 
 _LEVELS = ["||", "&&", "|", "&", "< <= > >= == ~= !=", ":", "+ -", "* / .* ./"]
@@ -144,6 +147,9 @@ def _transposed(inner: Expression) -> Expression:
 
 
 def _primary(scanner: Scanner, in_row: bool) -> Expression:
+    scanner.count_item()
+    if scanner.look(_EVALUATES_TEXT):
+        raise scanner.error(scanner.position, "eval and its like cannot be honoured")
     if token := scanner.take(_NUMBER):
         return _constant(values.scalar(float(token.lower().replace("d", "e"))))
     if token := scanner.take(_STRING):
@@ -220,7 +226,10 @@ def _evaluated(row: _Row, workspace: Workspace) -> list[Any]:
 
 
 def _rows(scanner: Scanner, closer: str) -> list[tuple[int, _Row]]:
-    opened, rows = scanner.position - 1, []
+    opened = scanner.position - 1
+    if scanner.text.count("\n", opened, scanner.text.find(closer, opened)) > MAX_ROWS + 1:
+        raise scanner.error(opened, f"this table is longer than the limit of {MAX_ROWS:,} rows")
+    rows: list[tuple[int, _Row]] = []
     while True:
         scanner.skip_breaks()
         start = scanner.position
@@ -229,6 +238,7 @@ def _rows(scanner: Scanner, closer: str) -> list[tuple[int, _Row]]:
         if scanner.text[start] == closer:
             scanner.position += 1
             return rows
+        scanner.count_item()
         row = _plain_row(scanner)
         rows.append((start, _parsed_row(scanner, closer) if row is None else row))
 

@@ -135,6 +135,10 @@ def _toggle_dcline(case: Any, state: Any) -> Any:
     return case
 
 
+def _has_field(struct: Any, name: Any) -> np.ndarray:
+    return np.full((1, 1), isinstance(struct, dict) and isinstance(name, str) and name in struct)
+
+
 def _struct(*pairs: Any) -> dict[str, Any]:
     if len(pairs) % 2 or not all(isinstance(key, str) for key in pairs[::2]):
         raise UnsupportedError("struct needs pairs of a name and a value")
@@ -156,6 +160,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "false": partial(_filled, False),
     "zeros": partial(_filled, 0.0),
     "ones": partial(_filled, 1.0),
+    "nargin": lambda: scalar(0),
+    "isfield": _has_field,
     "pi": lambda: scalar(np.pi),
     "eps": lambda: scalar(np.spacing(1.0)),
     "round": _of_one_matrix(lambda matrix: np.sign(matrix) * np.floor(np.abs(matrix) + 0.5)),

@@ -9,12 +9,20 @@ NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 _SPACE = re.compile(r"(?:[^\S\n]+|\.\.\.[^\n]*\n?|[%#][^\n]*)*+")
 _BREAKS = re.compile(r"(?:[\s;,]+|[%#][^\n]*)*+")
 _BLOCK_COMMENT_MARK = re.compile(r"^[^\S\n]*[%#]([{}])[^\S\n]*$", re.MULTILINE)
+_MAX_ITEMS = 2_000_000
 
 
 class Scanner:
     def __init__(self, text: str) -> None:
         self.text = _without_block_comments(text) + "\n"
         self.position = 0
+        self._items = 0
+
+    def count_item(self) -> None:
+        """Count a row of plain numbers, or an operand elsewhere, against the limit."""
+        self._items += 1
+        if self._items > _MAX_ITEMS:
+            raise self.error(self.position, f"the limit of {_MAX_ITEMS:,} rows and operands is hit")
 
     def skip_space(self) -> bool:
         """Move to the next token on the line; say whether blanks come before it."""

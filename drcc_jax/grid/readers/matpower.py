@@ -27,7 +27,7 @@ READ_FIELDS = {"baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclineco
 _DESCRIPTIVE_FIELDS = {
     *("version", "name", "areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"),
     *("bus_coords", "comments", "f", "et", "success", "iterations", "x", "mu", "var", "lin"),
-    *("nln", "nle", "nli", "qdc", "cost", "raw", "om"),
+    *("nln", "nle", "nli", "qdc", "cost", "raw", "om", "internal"),
 }
 _FIELD_MEANINGS = {
     "if": "interface limits",

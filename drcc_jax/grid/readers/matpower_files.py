@@ -26,6 +26,7 @@ _MAT_COMPRESSED = 15
 def read_m(path: Path, notes: Notes) -> Grid:
     scanner = Scanner(read_text(path, notes))
     outputs, run = run_program(scanner)
+    case: Any
     if len(outputs) >= 4:
         fields = (*_VERSION_1_OUTPUTS[:4], "gencost") if len(outputs) == 5 else _VERSION_1_OUTPUTS
         named = zip(fields, outputs, strict=False)

@@ -132,7 +132,7 @@ def _add_lines(tables: _Tables) -> None:
 def _add_transformers(tables: _Tables, notes: Notes) -> None:
     records = tables.raw.sections.get("transformer", [])
     largest = max(tables.buses, default=0)
-    stars = []
+    stars: list[int] = []
     for record in records:
         if len(record) == 4:
             _add_two_winding(tables, record)

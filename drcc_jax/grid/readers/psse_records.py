@@ -11,6 +11,7 @@ REVISIONS = range(29, 36)
 _FIELD = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|([^\s,/]+)|(?=,))\s*,?""")
 _REVISION_IN_COMMENT = re.compile(r"PSS\S*?E[- ]?(\d\d)", re.IGNORECASE)
 _TITLE_LINES = 2
+_MAX_LINE_LENGTH = 10_000
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ def split_raw(text: str) -> RawFile:
 
 
 def _line(number: int, row: str) -> Line:
+    if len(row) > _MAX_LINE_LENGTH:
+        raise InputError(f"Line {number}: it has more than {_MAX_LINE_LENGTH:,} characters.")
     fields, position = [], 0
     while match := _FIELD.match(row, position):
         fields.append(match.group(match.lastindex) if match.lastindex else "")

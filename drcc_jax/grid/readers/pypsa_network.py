@@ -1,12 +1,11 @@
 """One snapshot of a PyPSA network."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.grid.checks import check_byte_count, check_row_count, refuse
+from drcc_jax.grid.checks import check_row_count, refuse
 from drcc_jax.grid.costs import StatedCost, convex_costs
 from drcc_jax.grid.extras import require
 from drcc_jax.grid.model import Branches, Buses, Costs, DCLines, Generators, Grid
@@ -36,22 +35,6 @@ _IGNORED_ATTRIBUTES = {
 }
 
 
-def read_pypsa(path: Path, notes: Notes) -> Grid:
-    """Read a netCDF file or a folder of CSV files."""
-    pypsa = require("pypsa", "pypsa", "Reading a PyPSA file")
-    # Loading would otherwise ask the internet for PyPSA's latest version.
-    with pypsa.option_context("general.allow_network_requests", False):
-        network = pypsa.Network()
-        if path.is_dir():
-            check_byte_count(sum(file.stat().st_size for file in path.glob("*.csv")), "The folder")
-            network.import_from_csv_folder(path.resolve())
-        else:
-            with require("xarray", "pypsa", "Reading netCDF").open_dataset(path.resolve()) as data:
-                check_byte_count(data.nbytes, "Unpacked, the file")
-                network.import_from_netcdf(data)
-    return from_pypsa(network, path.stem, notes)
-
-
 def from_pypsa(network: Any, name: str, notes: Notes) -> Grid:
     if network.has_scenarios or network.has_investment_periods:
         raise InputError("Scenarios and investment periods are not modelled. Select one of them.")
@@ -75,7 +58,7 @@ def from_pypsa(network: Any, name: str, notes: Notes) -> Grid:
 
 def _report_other_components(network: Any, notes: Notes) -> None:
     for table in ("storage_units", "stores", "processes", "global_constraints"):
-        frame = getattr(network, table, ())
+        frame: Any = getattr(network, table, ())
         if len(frame) and (active := flags(frame, "active", True)).any():
             notes.warn(
                 f"The {table} are not modelled and are left out: {listing(frame.index[active])}."

@@ -4,6 +4,7 @@ import codecs
 from pathlib import Path
 
 from drcc_jax.exceptions import InputError
+from drcc_jax.grid.checks import MAX_LINES
 from drcc_jax.grid.notes import Notes
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
@@ -31,7 +32,10 @@ def read_text(path: Path, notes: Notes) -> str:
         raise InputError("The file is binary, not text.")
     if not text.strip():
         raise InputError("The file is empty.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"The file has more than {MAX_LINES:,} lines, which is the limit.")
+    return text
 
 
 def _encoding(data: bytes) -> str:
