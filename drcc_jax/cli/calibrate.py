@@ -76,6 +76,8 @@ def _show_progress(console: Console, state: Any) -> None:
         console.progress("Compiling the layer, then bisecting on the margin.")
     elif state.stage == "certificate":
         console.progress("Certifying on the held-out rows.")
+    elif state.step == 0:
+        console.progress(f"Bisection gives a cost of {number(state.cost)}. Starting the descent.")
     else:
         console.progress(
             f"Step {state.step} of {state.steps}: the best cost is {number(state.cost)}, and holds "
@@ -142,10 +144,7 @@ def _compare(
     weights = 1.0
     if final.scale > 0:
         weights = jax.tree.map(lambda k: k * result.stats.radius / final.scale, result.multiplier)
-    curve = comparison.frontier(
-        layer, result.stats, final.scale, float(fitted.radius), rows, weights
-    )
-    return table, curve
+    return table, comparison.frontier(layer, result.stats, table, rows, weights)
 
 
 def _study(layer: DRCCLayer, result: Calibration, console: Console) -> Sensitivity:
@@ -167,9 +166,7 @@ def _answer(result: Calibration) -> str:
             f"in {percent(result.final.tuning_reliability)} of the tuning rows and costs {cost}."
         )
     if result.certificate.certified:
-        return (
-            f"The cheapest dispatch found with {target} joint reliability certified costs {cost}."
-        )
+        return f"A dispatch with a certified {target} joint reliability costs {cost}."
     return (
         f"The dispatch for {target} joint reliability costs {cost}, but is not certified: it holds "
         f"in {percent(result.final.held_out_reliability)} of the held-out rows."
@@ -185,7 +182,10 @@ def _facts(result: Calibration, table: pd.DataFrame) -> list[tuple[str, str]]:
             percent(certificate.reliability),
             f"of {certificate.rows:,} held-out rows keep every limit",
         ),
-        (percent(certificate.lower_bound), f"or more is reliable, with {confidence} confidence"),
+        (
+            percent(certificate.lower_bound),
+            f"or more, with {confidence} confidence",
+        ),
     ]
     robust = float(table.loc["CA", "premium"])
     if math.isfinite(robust) and 0 <= result.premium < robust:

@@ -13,7 +13,7 @@ from drcc_jax.uncertainty import Ellipsoid, get_formulation, multiplier
 PAPER_FORMULATIONS = {"gaussian": "Gaussian", "ra": "RA", "ca": "CA", "bm": "BM"}
 COLUMNS = ["margin", "status", "cost", "premium", "reserve_up", "reserve_down", "reliability"]
 _FRONTIER_POINTS = 40
-_LEAST_MARGIN = 0.8
+_LEAST_MARGIN = 1.0
 
 
 def label_of(formulation: str) -> str:
@@ -32,17 +32,19 @@ def formulation_table(
 
 
 def frontier(
-    layer: DRCCLayer, stats: Ellipsoid, scale: float, largest: float, rows: np.ndarray, weights: Any
+    layer: DRCCLayer, stats: Ellipsoid, table: pd.DataFrame, rows: np.ndarray, weights: Any = 1.0
 ) -> pd.DataFrame:
-    """Sweep the margin from a small one to ``largest``, by way of ``scale``.
+    """Sweep the margin through those of ``table``, and somewhat beyond its dearest solution.
 
     ``weights`` is the multiplier at which the radius is the margin: 1, or a ``PerConstraint``.
     """
-    least = min(_LEAST_MARGIN, 0.7 * scale) or _LEAST_MARGIN
-    most = max(largest, 1.5 * scale, 2 * least)
-    margins = np.unique([*np.geomspace(least, most, _FRONTIER_POINTS), scale])
-    table = sweep(layer, stats, "radius", margins, multiplier=weights, errors=rows)
-    return table.rename_axis("margin")
+    solved = table.loc[table["status"] == "solved", "margin"].to_numpy(float)
+    least = min(_LEAST_MARGIN, 0.7 * solved.min()) or _LEAST_MARGIN
+    beyond = 1.05 if len(solved) == len(table) else 1.6
+    spaced = np.geomspace(least, max(beyond * solved.max(), 2 * least), _FRONTIER_POINTS)
+    margins = np.unique([*spaced, *solved])
+    curve = sweep(layer, stats, "radius", margins, multiplier=weights, errors=rows)
+    return curve.rename_axis("margin")
 
 
 def _formulation_row(

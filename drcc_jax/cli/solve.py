@@ -63,7 +63,7 @@ def solved(job: Job, console: Console, jacobian: bool) -> tuple[Findings, Sensit
     if chosen["status"] != "solved":
         console.block(shown.as_text())
         raise SolveError(_failure(name, chosen["status"]))
-    curve = comparison.frontier(layer, stats, chosen["margin"], float(stats.radius), rows, 1.0)
+    curve = comparison.frontier(layer, stats, table, rows)
     console.progress(f"Differentiating the cost{' and the dispatch' * jacobian}.")
     study = sensitivity(layer, stats, eps, formulation, jacobian=jacobian)
     _caution_on_slack(study.solution, console)

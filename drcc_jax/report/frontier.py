@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_TICKS = (0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.999, 0.9999, 0.99999)
+# In order of precedence.
+_TICKS = (0.9, 0.99, 0.999, 0.9999, 0.99999, 0.95, 0.5, 0.8, 0, 0.98, 0.995, 0.7, 0.25)
 # A share of the axis' height that keeps two labels apart.
 _LABEL_GAP = 0.06
 
@@ -33,35 +34,26 @@ def plot_frontier(
         target: a reliability to mark with a line.
         highlight: the name of a row of ``points`` that should stand out.
     """
+    if target is not None and not 0 < target < 1:
+        raise InputError(f"target must lie strictly between 0 and 1, but is {target}.")
     curve = _solved("curve", curve)
-    points = curve.iloc[:0] if points is None else _solved("points", points)
+    marked = curve.iloc[:0] if points is None else _solved("points", points)
     ax = style.styled(ax, "Joint reliability", "Premium: cost of uncertainty per hour")
-    if curve.empty and points.empty:
+    both = np.concatenate([curve, marked])
+    if not len(both):
         return style.say_empty(ax, "No dispatch is feasible")
-    levels = np.concatenate([curve["reliability"], points["reliability"], [target or 0.5]])
-    scale = _Nines(levels)
+    scale = _Nines(np.append(both[:, 0], [] if target is None else target))
     ax.plot(scale(curve["reliability"]), curve["premium"], color=style.BLUE, linewidth=2)
-    if target is not None:
-        ax.axvline(float(scale(target)), color=style.GREY, linestyle="--", linewidth=1)
-        ax.annotate(
-            f"target {100 * target:g}%",
-            (float(scale(target)), 1),
-            xycoords=ax.get_xaxis_transform(),
-            xytext=(-5, -2),
-            textcoords="offset points",
-            ha="right",
-            va="top",
-            color=style.GREY,
-            fontsize="small",
-        )
-    colours = [style.ORANGE if name == highlight else style.INK for name in points.index]
-    sizes = [70 if name == highlight else 36 for name in points.index]
-    positions = scale(points["reliability"])
-    ax.scatter(positions, points["premium"], sizes, colours, edgecolors="white", zorder=3)
     scale.label(ax)
-    ax.set_ylim(bottom=min(0, curve["premium"].min(), points["premium"].min()))
+    low, high = min(0, both[:, 1].min()), max(0, both[:, 1].max())
+    ax.set_ylim(low, high + (0.08 * (high - low) or 1))
     ax.yaxis.set_major_formatter(style.thousands)
-    _name_points(ax, points, positions, colours)
+    if target is not None:
+        _mark_target(ax, float(scale(target)), target)
+    _name_points(ax, marked, scale(marked["reliability"]), highlight)
+    if points is not None and len(missing := points.index.difference(marked.index, sort=False)):
+        note = f"No dispatch: {', '.join(map(plot_label, missing))}"
+        ax.text(0.99, 0.02, note, transform=ax.transAxes, ha="right", color=style.GREY)
     return ax
 
 
@@ -69,20 +61,25 @@ class _Nines:
     """Maps a reliability to −log₁₀(1 − reliability), with 100% just past the last other value."""
 
     def __init__(self, levels: np.ndarray) -> None:
-        imperfect = levels[levels < 1]
-        self._lowest, self._highest = imperfect.min(initial=0.8), imperfect.max(initial=0.9)
+        self._floor = (1 - levels[levels < 1].max(initial=0.9)) / 2.5
         self._has_perfect = bool((levels >= 1).any())
-        self._floor = (1 - self._highest) / 2.5
+        self._ends = self([min(levels.min(), 0.9), max(levels.max(), 0.9)])
 
     def __call__(self, reliability: Any) -> np.ndarray:
         return -np.log10(np.maximum(1 - np.asarray(reliability, float), self._floor))
 
     def label(self, ax: "Axes") -> None:
-        ticks = [tick for tick in _TICKS if self._lowest - 0.05 <= tick <= self._highest]
-        if self._highest > 0.9995:
-            ticks = [tick for tick in ticks if tick not in (0.8, 0.98)]
-        ticks += [1.0] * self._has_perfect
+        """Set the limits, with room for names on the right, and the ticks that do not collide."""
+        width = max(np.ptp(self._ends), 0.3)
+        left, right = self._ends + width * np.array([-0.04, 0.16])
+        ticks = [1.0] * self._has_perfect
+        for tick in _TICKS:
+            is_clear = np.all(abs(self(ticks) - self(tick)) > 0.08 * width)
+            if is_clear and left <= self(tick) <= right and 1 - tick > 1.01 * self._floor:
+                ticks.append(tick)
+        ticks.sort()
         ax.set_xticks(self(ticks), [f"{100 * tick:g}%" for tick in ticks])
+        ax.set_xlim(left, right)
 
 
 def _solved(name: str, table: "pd.DataFrame") -> "pd.DataFrame":
@@ -94,34 +91,45 @@ def _solved(name: str, table: "pd.DataFrame") -> "pd.DataFrame":
     return table[["reliability", "premium"]].astype(float).dropna()
 
 
+def _mark_target(ax: "Axes", position: float, target: float) -> None:
+    left, right = ax.get_xlim()
+    ax.axvspan(left, position, color=style.PALE, alpha=0.45, linewidth=0, zorder=0)
+    ax.axvline(position, color=style.GREY, linestyle="--", linewidth=1)
+    side = 1 if position < (left + right) / 2 else -1
+    ax.annotate(
+        f"target {100 * target:g}%",
+        (position, 1),
+        xycoords=ax.get_xaxis_transform(),
+        xytext=(5 * side, -3),
+        textcoords="offset points",
+        ha="left" if side > 0 else "right",
+        va="top",
+        color=style.GREY,
+    )
+
+
 def _name_points(
-    ax: "Axes", points: "pd.DataFrame", positions: np.ndarray, colours: list[str]
+    ax: "Axes", points: "pd.DataFrame", positions: np.ndarray, highlight: str | None
 ) -> None:
-    """Write each name up and to the left of its point, above any neighbour's name."""
+    """Write each name under the rising curve, right of its point and below any neighbour's."""
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     across = (positions - left) / (right - left)
     heights = (points["premium"].to_numpy() - bottom) / (top - bottom)
     placed: list[tuple[float, float]] = []
-    for row in np.argsort(heights, kind="stable"):
-        x, y = across[row], heights[row]
-        neighbours = [other_y for other_x, other_y in placed if abs(other_x - x) < 0.25]
-        lifted = max([y + 0.05 * (x < 0.9), *(other + _LABEL_GAP for other in neighbours)])
-        placed.append((x, lifted))
-        side = 1 if x < 0.2 else -1
+    for row in np.argsort(-heights, kind="stable"):
+        name, x, y = points.index[row], across[row], heights[row]
+        neighbours = [other_y for other_x, other_y in placed if abs(other_x - x) < 0.12]
+        lowered = min([y - 0.035, *(other - _LABEL_GAP for other in neighbours)])
+        placed.append((x, lowered))
+        colour = style.ORANGE if name == highlight else style.INK
+        ax.scatter(positions[row], points["premium"].iloc[row], 60, colour, ec="white", zorder=3)
         ax.annotate(
-            plot_label(points.index[row]),
+            plot_label(name),
             (x, y),
-            xytext=(x + 0.03 * side, lifted),
+            xytext=(x + 0.025, lowered),
             xycoords="axes fraction",
-            ha="left" if side > 0 else "right",
             va="center",
-            color=colours[row],
-            fontweight="bold" if colours[row] == style.ORANGE else "normal",
-            arrowprops={
-                "arrowstyle": "-",
-                "color": style.GREY,
-                "linewidth": 0.6,
-                "relpos": ((1 - side) / 2, 0.5),
-                "shrinkB": 4,
-            },
+            color=colour,
+            fontweight="bold" if name == highlight else "normal",
+            arrowprops={"arrowstyle": "-", "color": style.GREY, "lw": 0.6, "relpos": (0, 0.5)},
         )

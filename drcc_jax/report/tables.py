@@ -82,7 +82,7 @@ def as_json(value: Any) -> Any:
 def _column(key: str, heading: str, values: list[Any]) -> Column:
     write = percent if key.endswith("reliability") else number
     cells = [shortened(write(value), _NAME_WIDTH) for value in values]
-    return Column(heading, cells, any(isinstance(value, str) for value in values))
+    return Column(heading, cells, all(isinstance(value, str) for value in values))
 
 
 def _heading_lines(column: Column) -> list[str]:

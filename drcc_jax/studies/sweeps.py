@@ -202,6 +202,8 @@ def _changed(current: Any, mask: Any, value: float, relative: bool) -> Any:
 
 def _row(point: Point, errors: Any) -> dict[str, Any]:
     solution = jax.device_get(point.solve())
+    if solution.status == Status.INVALID_INPUT:
+        point.solve(throw=True)  # This names the argument.
     row = {
         "status": Status(int(solution.status)).name.lower(),
         "cost": float(solution.cost),
