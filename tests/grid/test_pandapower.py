@@ -4,10 +4,12 @@ import sys
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid import read_grid
-from tests.grid.cases import assert_same, dc_opf
+from tests.grid.cases import assert_same, dc_opf, random_case
 
 pp = pytest.importorskip("pandapower")
 
@@ -66,6 +68,28 @@ def test_cost_and_flows_equal_pandapowers_dc_opf(net, grid):
     windings = net.res_trafo3w.loc[0, ["p_hv_mw", "p_mv_mw", "p_lv_mw"]] * [1, -1, -1]
     theirs = np.r_[net.res_line.p_from_mw.fillna(0), net.res_trafo.p_hv_mw, windings]
     np.testing.assert_allclose(flows[: len(theirs)], theirs, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(max_examples=4)
+@given(st.integers(0, 10**6))
+def test_random_grids_are_read_back(seed):
+    case = random_case(seed)
+    case["branch"][:, [8, 9]], case["gen"][:, 7] = 0, 1
+    expected, net = read_grid(case), pp.create_empty_network(sn_mva=100, add_stdtypes=False)
+    pp.create_buses(net, len(case["bus"]), 230, index=expected.buses.number)
+    pp.create_loads(net, expected.buses.number, case["bus"][:, 2])
+    for bus, *_, pmax, pmin in case["gen"]:
+        pp.create_gen(net, int(bus), 0, min_p_mw=pmin, max_p_mw=pmax, controllable=True)
+    for start, end, _, x, _, mw, *_, status, _, _ in case["branch"]:
+        ohms, kiloamps = x * 230**2 / 100, mw / 230 / np.sqrt(3)
+        options = {"in_service": bool(status), "max_loading_percent": 100}
+        pp.create_line_from_parameters(
+            net, int(start), int(end), 1, 0, ohms, 0, kiloamps, **options
+        )
+    assert_same(
+        read_grid(net), expected, ("name", "notes", "names", "costs", "shunt", "is_reference")
+    )
 
 
 def test_buses_keep_their_index_and_name(grid):

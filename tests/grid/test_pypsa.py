@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid import read_grid
-from tests.grid.cases import assert_same, dc_opf
+from tests.grid.cases import assert_same, dc_opf, random_case
 
 pypsa = pytest.importorskip("pypsa")
 
@@ -56,6 +58,31 @@ def test_cost_and_flows_equal_pypsas_optimum(network, grid):
         flows, np.r_[lines.iloc[0], solved.transformers_t.p0.iloc[0]], atol=1e-6
     )
     assert_same(read_grid(solved).generators, grid.generators)
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 10**6))
+def test_random_grids_are_read_back(seed):
+    expected, network = read_grid(random_case(seed)), pypsa.Network()
+    buses, units, branches = expected.buses, expected.generators, expected.branches
+    names = buses.number.astype(str)
+    network.add("Bus", names, v_nom=20)
+    network.add("Load", names, bus=names, p_set=buses.load)
+    network.add("ShuntImpedance", names, bus=names, g=buses.shunt / 20**2)
+    limits = {"p_nom": units.pmax, "p_min_pu": units.pmin / units.pmax}
+    network.add("Generator", units.names, bus=names[units.bus], active=units.in_service, **limits)
+    network.add(
+        "Transformer",
+        branches.names,
+        bus0=names[branches.from_bus],
+        bus1=names[branches.to_bus],
+        x=branches.reactance * 2,
+        s_nom=200,
+        s_max_pu=branches.rating / 200,
+        phase_shift=np.rad2deg(branches.shift),
+        active=branches.in_service,
+    )
+    assert_same(read_grid(network), expected, ("name", "notes", "names", "costs", "is_reference"))
 
 
 def test_a_bus_named_by_a_number_has_that_number(grid):

@@ -93,7 +93,7 @@ def _numbers(value: Any, key: str) -> np.ndarray:
             array = array.real
         if not np.iscomplexobj(array):
             return array.astype(float)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         pass
     raise InputError(f"{key} must hold real numbers, in rows of equal length.")
 
