@@ -38,8 +38,9 @@ def load(source: str, columns: Sequence[str] | None, scale: bool, seed: int) -> 
             np.asarray(data.errors)[:, [list(data.buses).index(bus) for bus in _RTS_BUSES]],
         )
     else:
-        errors = np.asarray(dj.read_errors(source, columns=columns))
-        dataset = Dataset("file", f"Errors from {source}.", errors)
+        table = dj.read_errors(source, columns=columns)
+        origin = " ".join([f"Errors of {' and '.join(table.sites)}, from {source}.", *table.notes])
+        dataset = Dataset("file", origin, np.asarray(table))
     _check(dataset.errors)
     return _scaled(dataset) if scale else dataset
 
