@@ -1,5 +1,6 @@
 """A lower confidence bound on joint reliability, and what it assumes."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Callable
@@ -94,24 +95,13 @@ def lower_bound(share: float, rows: float, confidence: float) -> float:
 
 def rows_to_certify(share: float, target: float, confidence: float, worth: float) -> int | None:
     """The fewest rows, ``worth`` to an independent one, whose ``share`` proves the target."""
-    return _least(_MOST_ROWS, lambda rows: lower_bound(share, rows / worth, confidence) >= target)
 
+    def suffices(rows: int) -> bool:
+        return lower_bound(share, rows / worth, confidence) >= target
 
-def share_to_certify(rows: float, target: float, confidence: float) -> float | None:
-    """The least share of ``rows`` independent rows that proves the target, if any does."""
-    steps = 10**6
-    found = _least(steps, lambda step: lower_bound(step / steps, rows, confidence) >= target)
-    return found and found / steps
-
-
-def _least(most: int, suffices: Callable[[int], bool]) -> int | None:
-    if not suffices(most):
+    if not suffices(_MOST_ROWS):
         return None
-    too_few = 0
-    while most - too_few > 1:
-        middle = (too_few + most) // 2
-        too_few, most = (too_few, middle) if suffices(middle) else (middle, most)
-    return most
+    return 1 + bisect.bisect_left(range(1, _MOST_ROWS), True, key=suffices)
 
 
 class Examiner:

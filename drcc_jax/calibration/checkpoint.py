@@ -33,13 +33,13 @@ class Checkpoint:
     """A file that belongs to one run: the same data, system, layer, settings and optimiser."""
 
     def __init__(
-        self, path: FilePath, search: ScaleSearch, options: Options, baseline: Trial, aim: float
+        self, path: FilePath, search: ScaleSearch, options: Options, baseline: Trial
     ) -> None:
         self._path = Path(path)
         layer = search.layer
         settings = {**vars(options), "formulation": options.formulation.name, "optimizer": None}
         parts = {
-            "errors": [hashlib.sha256(search.rows.tobytes()).hexdigest(), search.rows.shape, aim],
+            "errors": [hashlib.sha256(search.rows.tobytes()).hexdigest(), search.rows.shape],
             "system": [system_record(layer.system), search.inputs],
             # A user's CVXPY terms show only in what they do to the cost.
             "layer": [layer.backend, layer.options, layer.is_extended and f"{baseline.cost:.6g}"],

@@ -49,28 +49,20 @@ class Descent:
     """Improves on the bisection's dispatch, and never returns a worse one.
 
     Args:
-        aim: the share of the tuning rows at which designs are fitted and compared. It lies above
-            the target where the certificate will need that.
         effective_rows: what the tuning rows are worth, which sets how sharp the surrogate gets.
     """
 
     def __init__(
-        self,
-        search: ScaleSearch,
-        options: Options,
-        baseline: Trial,
-        aim: float,
-        effective_rows: float,
+        self, search: ScaleSearch, options: Options, baseline: Trial, effective_rows: float
     ) -> None:
         self._search, self._options, self._baseline = search, options, baseline
-        self._needed, self._aimed = search.needed(options.target), search.needed(aim)
+        self._needed = search.needed(options.target)
         self._last_width = min(_LAST_WIDTH_AT_ONE_ROW * effective_rows ** (-1 / 3), _FIRST_WIDTH)
-        self._start = baseline
-        if self._aimed > self._needed:
-            self._start = search.bisection(baseline.design, self._aimed)
-        self._setting = self._make_setting(aim)
-        self._layer, self._warm_start = search.layer, self._start.solution
-        if options.tunes_many and options.steps and self._is_near_edge():
+        self._setting = self._make_setting()
+        self._layer, self._warm_start = search.layer, baseline.solution
+        roomy = self._has_headroom(baseline)
+        self._keeps_headroom = roomy and options.certify
+        if options.tunes_many and options.steps and not roomy:
             self._soften()
 
     def run(
@@ -81,33 +73,35 @@ class Descent:
         snapshot = self._first_snapshot(first_scale)
         if checkpoint is not None:
             snapshot = checkpoint.read(snapshot)
-        best = self._start
+        best = self._baseline
         if snapshot.best_scale >= 0:
             best = self._trial_of(snapshot.best, float(snapshot.best_scale))
         for done in range(len(snapshot.history.ok), options.steps, _STRETCH):
             count = min(_STRETCH, options.steps - done)
             snapshot = self._advance(snapshot, done, count)
             if options.tunes_many or done + count == options.steps:
-                better = self._improvement(snapshot.state.anchor, best)
-                if better is not None:
-                    best = better
+                candidate = self._trial_of(snapshot.state.anchor)
+                if self._is_better(candidate, best):
+                    best = candidate
                     snapshot = snapshot._replace(best=snapshot.state.anchor, best_scale=best.scale)
             if checkpoint is not None:
                 checkpoint.write(snapshot)
             report("descent", done + count, best)
-        finished = self._at_target(best) if best is not self._start else None
-        return finished or self._baseline, snapshot.history
+        if best is not self._baseline:
+            best = self._search.finished(best, self._needed)
+        return best, snapshot.history
 
-    def _is_near_edge(self) -> bool:
-        return not self._search.solve(self._start.design, _HEADROOM * self._start.scale).ok
+    def _has_headroom(self, trial: Trial) -> bool:
+        """Whether the certificate would have room to raise the scale."""
+        return bool(self._search.solve(trial.design, _HEADROOM * trial.scale).ok)
 
     def _soften(self) -> None:
         """Take gradients from soft mode, whose penalty shows which margin causes infeasibility.
 
         Only the layer as given ever supplies a dispatch.
         """
-        self._layer, design = softened(self._layer), self._start.design
-        arguments = design.mu, design.sigma_sqrt, 1.0, design.multiplier(self._start.scale)
+        self._layer, design = softened(self._layer), self._baseline.design
+        arguments = design.mu, design.sigma_sqrt, 1.0, design.multiplier(self._baseline.scale)
         # A blank counts as a failed solve, and spares compiling the soft layer on its own.
         shapes = jax.eval_shape(lambda: self._layer(*arguments, throw=False, **self._search.inputs))
         self._warm_start = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
@@ -150,8 +144,8 @@ class Descent:
             pace=np.where(elapsed < 1, pace, 0.0),
         )
 
-    def _make_setting(self, aim: float) -> Setting:
-        search, start, tune = self._search, self._start, self._options.tune
+    def _make_setting(self) -> Setting:
+        search, start, tune = self._search, self._baseline, self._options.tune
         scale = max(start.scale, SMALLEST_SCALE)
         slope = 10 * (start.cost - float(search.solve(start.design, 0.9 * scale).cost))
         least_slope = 1e-6 * max(abs(start.cost), 1.0)
@@ -164,31 +158,25 @@ class Descent:
             log_bounds=np.log(np.maximum(search.bounds, SMALLEST_SCALE) / scale),
             free=Parameters(1.0, shape, shape, allocation, allocation),
             spread=axes * np.sqrt(np.maximum(variances, 0)),
-            share=aim,
+            share=self._options.target,
             cost=start.cost,
             cost_slope=slope if slope > least_slope else least_slope,
             inputs=search.inputs,
         )
 
     def _trial_of(self, parameters: Parameters, scale: float | None = None) -> Trial:
-        """The design's dispatch at ``scale``, or else at the least scale that meets the aim."""
+        """The design's dispatch at ``scale``, or else at the least scale that meets the target."""
         design, own_scale = design_of(self._search.layer.system, self._setting, parameters)
         design = jax.tree.map(lambda part: np.asarray(part, float), design)
         if not self._options.tunes_many:
-            design = self._start.design
+            design = self._baseline.design
         elif "allocation" not in self._options.tune:
             design = design._replace(weights=None)
         if scale is None:
-            return self._search.near(design, float(own_scale), self._aimed)
+            return self._search.near(design, float(own_scale), self._needed)
         return self._search.trial(design, scale)
 
-    def _improvement(self, parameters: Parameters, best: Trial) -> Trial | None:
-        candidate = self._trial_of(parameters)
-        better = candidate.merit(self._aimed) > best.merit(self._aimed)
-        return candidate if better and self._at_target(candidate) else None
-
-    def _at_target(self, trial: Trial) -> Trial | None:
-        """The design at the target itself, if it beats the bisection there."""
-        finished = self._search.finished(trial, self._needed)
-        beats = finished.merit(self._needed) > self._baseline.merit(self._needed)
-        return finished if beats else None
+    def _is_better(self, candidate: Trial, best: Trial) -> bool:
+        if candidate.merit(self._needed) <= best.merit(self._needed):
+            return False
+        return not self._keeps_headroom or self._has_headroom(candidate)

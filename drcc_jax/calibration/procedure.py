@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 import optax
 
-from drcc_jax.calibration.certificate import (
-    Certificate,
-    Examiner,
-    rows_to_certify,
-    share_to_certify,
-)
+from drcc_jax.calibration.certificate import Certificate, Examiner, rows_to_certify
 from drcc_jax.calibration.checkpoint import Checkpoint
 from drcc_jax.calibration.counting import reliability
 from drcc_jax.calibration.dependence import inflation
@@ -99,9 +94,8 @@ def calibrate(
     design = Design.of(stats, layer.system, "allocation" in options.tune)
     baseline = search.bisection(design, search.needed(options.target))
     report("descent", 0, baseline)
-    aim = _aim(options, len(split.held_out) / worth)
-    store = None if checkpoint is None else Checkpoint(checkpoint, search, options, baseline, aim)
-    descent = Descent(search, options, baseline, aim, len(tuning) / worth)
+    store = None if checkpoint is None else Checkpoint(checkpoint, search, options, baseline)
+    descent = Descent(search, options, baseline, len(tuning) / worth)
     tuned, history = descent.run(scaling.first_scale, store, report)
     report("certificate", options.steps, tuned)
     final, certificate = _certified(search, options, tuned, table, split, worth)
@@ -142,21 +136,13 @@ def _checked(layer: Any, errors: Any, inputs: dict[str, Any]) -> tuple[np.ndarra
     allowed = Inputs._fields[4:]
     for name in sorted(set(inputs) - set(allowed)):
         raise InputError(
-            f"calibrate has no keyword {name!r}. It passes these to the layer: {', '.join(allowed)}."
+            f"calibrate has no keyword {name!r}. It passes on to the layer: {', '.join(allowed)}."
         )
     try:
         arrays = as_arrays({name: value for name, value in inputs.items() if value is not None})
     except (TypeError, ValueError):
         raise InputError(f"{' and '.join(inputs)} must hold plain numbers.") from None
     return error_rows(layer.system, errors).astype(float, copy=False), arrays
-
-
-def _aim(options: Options, effective_rows: float) -> float:
-    """The reliability to fit for: what the certificate will ask, short of the extreme tail."""
-    asked = share_to_certify(effective_rows, options.target, options.confidence)
-    if asked is None or not (options.certify and options.tunes_many):
-        return options.target
-    return float(np.clip(asked, options.target, 1 - (1 - options.target) / 3))
 
 
 def _certified(
@@ -184,9 +170,10 @@ def _certified(
 
     fewest = rows_to_certify(1.0, options.target, options.confidence, known or 1.0)
     if fewest is not None and len(rows) < fewest:
+        in_all = len(table) + math.ceil((fewest - len(rows)) / options.holdout)
         examiner.notes.append(
             "Too few rows are held out for any dispatch to be certified, so the margins were not "
-            f"raised. Give at least {math.ceil(fewest / options.holdout):,} rows in all, and "
+            f"raised. Give at least {in_all:,} rows in all, and "
             "several times as many for a dispatch that is not overcautious."
         )
         return tuned, dataclasses.replace(examiner.examine(on_held_out), rows_needed=fewest)

@@ -119,8 +119,8 @@ class Calibration:
         outcome = f"It holds in {share}."
         if not self.reached:
             outcome = (
-                f"The target of {percent(self.target)} cannot be reached: the most reliable "
-                f"dispatch that was found holds in {share}."
+                f"The target of {percent(self.target)} cannot be reached by tuning "
+                f"{' and '.join(self.tune)}: the most reliable dispatch found holds in {share}."
             )
         premium = "" if np.isnan(self.premium) else f", {self.premium:,.2f} of it for uncertainty"
         cost = f"The dispatch costs {self.final.cost:,.2f}{premium}."

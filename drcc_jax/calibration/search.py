@@ -14,6 +14,7 @@ from drcc_jax.uncertainty import Ellipsoid
 SMALLEST_SCALE = 0.05
 LARGEST_SCALE = 1e4
 _PRECISION = 1e-5
+_ROUGH_PRECISION = 1e-3
 _SCAN_RATIO = 1.25
 _LADDER_REACH = 3.0
 
@@ -108,7 +109,7 @@ class ScaleSearch:
         trials += [self.trial(design, best.scale * x) for x in np.linspace(lowest, 1, 12)[:-1]]
         return self._settle(trials, needed, _PRECISION)
 
-    def near(self, design: Design, scale: float, needed: int, precision: float = 1e-3) -> Trial:
+    def near(self, design: Design, scale: float, needed: int) -> Trial:
         """As :meth:`bisection`, but only around ``scale``. The answer may be a failed solve."""
         trials = [self.trial(design, scale)]
         too_high = _ends_search(trials[0], needed)
@@ -116,10 +117,13 @@ class ScaleSearch:
             trials.append(self.trial(design, scale * np.exp(-step if too_high else step)))
             if _ends_search(trials[-1], needed) != too_high:
                 break
-        return self._settle(trials, needed, precision)
+        return self._settle(trials, needed, _ROUGH_PRECISION)
 
     def finished(self, trial: Trial, needed: int) -> Trial:
-        return self.near(trial.design, trial.scale, needed, _PRECISION)
+        """``trial`` to full precision, and no worse."""
+        sides = 1 + 2 * _ROUGH_PRECISION * np.array([-1, 1])
+        trials = [trial, *(self.trial(trial.design, side * trial.scale) for side in sides)]
+        return self._settle(trials, needed, _PRECISION)
 
     def ladder(self, tuned: Trial) -> list[Trial]:
         """Dispatches from three times the tuned scale, or the edge of feasibility, down to it.
