@@ -39,20 +39,7 @@ class Offer:
 
 def offers_of(table: Table) -> list[Offer]:
     """Every series in the table: its value columns, for each label if the table is long."""
-    if table.cells.empty:
-        raise InputError(f"{table.source} has no rows of numbers.")
-    columns = sort_columns(table)
-    if set(columns.values) <= columns.empty:
-        raise InputError(
-            f"{table.source} has no column of numbers besides times and row numbers. "
-            f"Its columns are {names.listing(table.names)}."
-        )
-    refuse_times_across(table, columns)
-    if not table.options.unit and all(table.names[c][-2:] in ("_W", " W") for c in columns.values):
-        raise InputError(
-            f"{table.source}: the W of {table.title(columns.values[0])} may mean watts. "
-            "Give unit='W' or unit='MW'."
-        )
+    columns = _checked_columns(table)
     stamps = read_stamps(table, columns)
     _refuse_hours_across(table, columns, stamps)
     numbering = _numbering(table, columns) if stamps is None else _within_days(columns, stamps)
@@ -85,6 +72,25 @@ def offers_of(table: Table) -> list[Offer]:
             name = _series_name(table, columns, label, position)
             offers.append(Offer(name, column in columns.empty, partial(read, label, column, name)))
     return offers
+
+
+def _checked_columns(table: Table) -> Columns:
+    if table.cells.empty:
+        raise InputError(f"{table.source} has no rows of numbers.")
+    columns = sort_columns(table)
+    if set(columns.values) <= columns.empty:
+        raise InputError(
+            f"{table.source} has no column of numbers besides times and row numbers. "
+            f"Its columns are {names.listing(table.names)}."
+        )
+    refuse_times_across(table, columns)
+    endings = {table.names[column][-2:].lower() for column in columns.values}
+    if table.options.unit is None and endings <= {"_w", " w"}:
+        raise InputError(
+            f"{table.source}: the W of {table.title(columns.values[0])} may mean watts. "
+            "Give unit='W' or unit='MW'."
+        )
+    return columns
 
 
 def _series_name(table: Table, columns: Columns, label: str, position: int) -> str:

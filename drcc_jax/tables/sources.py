@@ -91,7 +91,9 @@ def _from_bytes(source: str, data: bytes, role: str, options: Options, log: Log)
     data = delimited.to_utf8(source, data, options, log)
     if not data or data.isspace():
         raise InputError(f"{source} is empty.")
-    if _JSON_START.match(data) or (source.lower().endswith(".json") and b"{" in data[:200]):
+    if _JSON_START.match(data) or (
+        source.lower().endswith((".json", ".jsonl")) and b"{" in data[:200]
+    ):
         return frames.from_json(source, data, options, log)
     return delimited.read_delimited(source, data, options, log)
 
