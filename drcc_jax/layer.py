@@ -14,7 +14,7 @@ from drcc_jax.backends.program import Settings, program_for
 from drcc_jax.exceptions import InputError, SolveError
 from drcc_jax.opf.assembly import blanked
 from drcc_jax.opf.inputs import Inputs
-from drcc_jax.opf.solution import PerConstraint, Solution, Status, first_failure
+from drcc_jax.opf.solution import Solution, Status, first_failure
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import Ellipsoid, Formulation, get_formulation, multiplier
 
@@ -63,7 +63,7 @@ class DRCCLayer:
             raise InputError(f"system is a {type(system).__name__}; pass a drcc_jax.System.")
         self.system, self.backend = system, backend
         self.options = _checked_options(soft, penalty, smoothing, capacity, fallback)
-        self._terms = {"constraints": constraints, "cost": cost}
+        self._terms: dict[str, Any] = {"constraints": constraints, "cost": cost}
         settings = Settings(backend, **self.options, **self._terms)
         self.is_extended = settings.extended
         self._program = program_for(system, settings)
@@ -159,12 +159,9 @@ class DRCCLayer:
         if not isinstance(stats, tuple) or len(stats) != len(Ellipsoid._fields):
             raise InputError("stats must be an Ellipsoid, such as estimate(errors) returns.")
         mu, sigma_sqrt, radius = stats
-        if isinstance(eps, PerConstraint):
-            factor: Any = PerConstraint(*(multiplier(formulation, part) for part in eps))
-        else:
-            factor = multiplier(formulation, eps)
-        radius = radius if get_formulation(formulation).uses_radius else 1.0
-        return self(mu, sigma_sqrt, radius, factor, **keywords)
+        factor = multiplier(formulation, eps)
+        uses_radius = get_formulation(formulation).uses_radius
+        return self(mu, sigma_sqrt, radius if uses_radius else 1.0, factor, **keywords)
 
     def __repr__(self) -> str:
         return f"DRCCLayer({self.system!r}, backend={self.backend!r})"

@@ -1,7 +1,7 @@
-"""A ``CvxpyLayer`` that reports a status and runs under ``jit`` and ``vmap``, with x64 on or off."""
+"""A ``CvxpyLayer`` that reports a status and runs under jit and vmap, with x64 on or off."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import cvxpy as cp
 import jax
@@ -43,7 +43,7 @@ class _ClarabelForm(SolverInterface):
     def solve_numpy(self, *args: Any) -> Any:
         raise TypeError("CheckedLayer calls Clarabel itself")
 
-    derivative_numpy = solve_numpy
+    derivative_numpy: Any = solve_numpy
 
 
 class CheckedLayer(CvxpyLayer):
@@ -70,6 +70,9 @@ class CheckedLayer(CvxpyLayer):
         self.rows = constraint_rows(data[cp.settings.PARAM_PROB])
         self.constraint_pattern = _pattern(self.ctx.reduced_A)
         self.quadratic_pattern = _pattern(self.ctx.reduced_P)
+
+    def run(self, *values: Any) -> LayerOutput:
+        return cast(LayerOutput, self(*values))
 
     def program(self, canonical: Canonical) -> ConeProgram:
         def matrix(pattern: sp.csc_array, values: np.ndarray) -> sp.csc_array:

@@ -1,4 +1,4 @@
-"""What both back ends share: two sizes of working set, warm starts, and the optimum's derivative."""
+"""What both back ends share: two sizes of working set, warm starts, and the derivative."""
 
 import functools
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ _HOLDS_RESERVE = 1e-9
 
 class WarmStart(NamedTuple):
     working: WorkingSet
-    usable: jax.Array
+    usable: Any
 
 
 class CompactBackend:
@@ -74,7 +74,7 @@ class CompactBackend:
             ids=found.ids,
             local_prices=local_prices,
             reserve_prices=jnp.where(reserves > _HOLDS_RESERVE, reserve_prices, 0.0),
-            row_prices=sum(multipliers(point.faces)),
+            row_prices=multipliers(point.faces).sum(axis=0),
             balance_prices=point.balance[0],
             status=outcome.status,
             fallback=outcome.fallback,

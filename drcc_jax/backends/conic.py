@@ -34,8 +34,8 @@ class Cones(NamedTuple):
         for kind, present in unsupported.items():
             if len(present):
                 raise InputError(
-                    f"The added CVXPY terms need {kind} cones. Only linear, quadratic, second-order "
-                    "and exponential terms can be checked and differentiated."
+                    f"The added CVXPY terms need {kind} cones. Only linear, quadratic, "
+                    "second-order and exponential terms can be checked and differentiated."
                 )
         return cls(dimensions.zero, dimensions.nonneg, tuple(dimensions.soc), dimensions.exp)
 

@@ -81,7 +81,8 @@ def _pack(tree: Any, xp: Any) -> Any:
 def _unpack(values: Any, layout: Any) -> Any:
     shapes, structure = jax.tree.flatten(layout)
     ends = np.cumsum([shape.size for shape in shapes])
-    return structure.unflatten(
+    leaves = [
         values[end - shape.size : end].reshape(shape.shape).astype(shape.dtype)
         for shape, end in zip(shapes, ends, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(structure, leaves)

@@ -96,21 +96,3 @@ class ConicModel:
     def priced(self) -> list[cp.Constraint]:
         """The constraints whose multipliers make a :class:`ConicAnswer`, in its order."""
         return [self.unit_limits, self.line_limits, self.power_balance, self.error_balance]
-
-
-class ConicAnswer(NamedTuple):
-    x: Any
-    dual: Any
-    cone_dual: Any
-    balance: Any
-
-    @classmethod
-    def of(cls, local: Local, x: Any, duals: list[Any], xp: Any = jnp) -> "ConicAnswer":
-        """From flat vectors, as a conic solver orders them."""
-        unit_limits, line_limits, *balances = duals
-        return cls(
-            x.reshape(local.linear.shape),
-            unit_limits.reshape(local.bounds.shape),
-            line_limits.reshape(-1, 3).T,
-            xp.stack(balances),
-        )

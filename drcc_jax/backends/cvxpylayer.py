@@ -6,13 +6,13 @@ import jax
 from drcc_jax.backends.checked_layer import CheckedLayer
 from drcc_jax.backends.compact import CompactBackend
 from drcc_jax.backends.control import rarely
-from drcc_jax.backends.cvxpy_model import ConicAnswer, ConicData, ConicModel
+from drcc_jax.backends.cvxpy_model import ConicData, ConicModel
 from drcc_jax.backends.fallback import clarabel_candidate
 from drcc_jax.backends.polish import Candidate, candidate_from
 from drcc_jax.backends.search import Strategy
 from drcc_jax.backends.seed import Seed
 from drcc_jax.opf.lines import Lines
-from drcc_jax.opf.reduced import Reduced
+from drcc_jax.opf.reduced import ConicAnswer, Reduced
 from drcc_jax.opf.solution import Status
 
 
@@ -36,10 +36,10 @@ class CvxpyLayerBackend(CompactBackend):
 
     def _candidate(self, problem: Reduced, factors: jax.Array) -> Candidate:
         layer, model = self.layer, self._model
-        output = layer(*ConicData.of(problem, factors)).answer
+        output = layer.run(*ConicData.of(problem, factors)).answer
         duals = [output.z[layer.rows[constraint.id]] for constraint in model.priced]
         answer = ConicAnswer.of(problem.local, output.x[layer.columns[model.x.id]], duals)
-        return candidate_from(problem, factors, *answer, output.status == Status.INFEASIBLE.value)
+        return candidate_from(problem, factors, answer, output.status == Status.INFEASIBLE.value)
 
 
 def _through_clarabel(

@@ -1,4 +1,4 @@
-"""Derivatives of a polished optimum, in any mode and to any order, by the implicit function theorem."""
+"""Derivatives of a polished optimum, in any mode and to any order, by implicit differentiation."""
 
 import functools
 from collections.abc import Callable
@@ -10,8 +10,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from drcc_jax.backends.control import rarely
-from drcc_jax.backends.precision import in_float64
 from drcc_jax.backends.polish import ActiveSystem
+from drcc_jax.backends.precision import in_float64
 from drcc_jax.backends.working_set import WorkingSet, pick_slots, resize
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Instance

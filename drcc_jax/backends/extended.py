@@ -150,7 +150,7 @@ class ExtendedBackend:
         factors = lines.completed(instance, ids, lines.factors(ids))
         price = instance.reserve_price / instance.price
         price += lax.stop_gradient(jnp.maximum(_LEAST_RESERVE_PRICE - price, 0))
-        return self.layer(
+        return self.layer.run(
             *ConicData.of(problem._replace(local=without_reserves), factors),
             instance.reserve_need,
             jnp.where(instance.local.responds > 0, price, 1.0),

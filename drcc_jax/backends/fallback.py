@@ -1,5 +1,7 @@
 """Clarabel on a reduced problem of any size: the last resort, and the solver at construction."""
 
+from typing import Any
+
 import cvxpy as cp
 import jax
 import numpy as np
@@ -7,9 +9,9 @@ import scipy.sparse as sp
 
 from drcc_jax.backends.conic import ConeProgram, Cones, solve_with_clarabel
 from drcc_jax.backends.control import on_host
-from drcc_jax.backends.cvxpy_model import ConicAnswer, ConicData, ConicModel
+from drcc_jax.backends.cvxpy_model import ConicData, ConicModel
 from drcc_jax.backends.polish import Candidate, candidate_from
-from drcc_jax.opf.reduced import Reduced
+from drcc_jax.opf.reduced import ConicAnswer, Reduced
 from drcc_jax.opf.solution import Status
 
 
@@ -36,7 +38,7 @@ def solve_on_host(
     return ConicAnswer.of(problem.local, x, duals, np), result.status
 
 
-def constraint_rows(canonical: object) -> dict[int, slice]:
+def constraint_rows(canonical: Any) -> dict[int, slice]:
     """The rows of A that belong to each constraint of a canonicalised problem, by its id."""
     rows, start = {}, 0
     for constraint in canonical.constraints:
@@ -50,4 +52,4 @@ def clarabel_candidate(problem: Reduced, factors: jax.Array) -> Candidate:
     cone_dual = np.zeros((3, len(factors)))
     like = ConicAnswer(local.linear, local.bounds, cone_dual, problem.targets), np.int32(0)
     answer, status = on_host(solve_on_host, like, problem, factors)
-    return candidate_from(problem, factors, *answer, status == Status.INFEASIBLE.value)
+    return candidate_from(problem, factors, answer, status == Status.INFEASIBLE.value)

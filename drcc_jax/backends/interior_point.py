@@ -14,11 +14,14 @@ from drcc_jax.backends import cones
 from drcc_jax.backends.control import select
 from drcc_jax.backends.newton import Coupling, NewtonSystem
 from drcc_jax.backends.polish import Candidate, candidate_from
-from drcc_jax.opf.reduced import Reduced, injections, local_excess, safe_sqrt
+from drcc_jax.opf.reduced import ConicAnswer, Reduced, combined, injections, local_excess, safe_sqrt
 
 _MAX_ITERATIONS = 80
 _SHORTEST_STEP = 1e-9
 _PROOF_MARGIN = 1e-10
+_DEAR = 20.0
+# The first constraints of a unit are its upper limit, its lower limit and d ≥ 0.
+_BOUNDS = 3
 
 
 class _Iterate(NamedTuple):
@@ -42,7 +45,7 @@ class _Residuals(NamedTuple):
 def interior_point(
     problem: Reduced, factors: jax.Array, tolerance: jax.Array, wanted: jax.Array
 ) -> Candidate:
-    """Iterate until the mean complementarity is below ``tolerance``; not at all unless ``wanted``."""
+    """If ``wanted``, iterate until the mean complementarity is below ``tolerance``."""
     method = _Method(problem, factors)
 
     def advance(state: tuple) -> tuple:
@@ -61,9 +64,8 @@ def interior_point(
     state = (start, method.residuals(start), jnp.ones(()), jnp.zeros((), np.int32), wanted)
     iterate, residuals, _, count, _ = lax.while_loop(lambda state: state[-1], advance, state)
     infeasible = method.proves_infeasible(iterate, residuals)
-    return candidate_from(
-        problem, factors, iterate.x, iterate.dual, iterate.cone_dual, iterate.balance, infeasible
-    )._replace(iterations=count)
+    answer = ConicAnswer(iterate.x, iterate.dual, iterate.cone_dual, iterate.balance)
+    return candidate_from(problem, factors, answer, infeasible)._replace(iterations=count)
 
 
 class _Method:
@@ -84,9 +86,14 @@ class _Method:
         """Every unit at the same fraction of its range, and all complementarities alike."""
         local = self.local
         reach = 10 + jnp.sum(jnp.abs(self.targets[0]))
-        lowest = jnp.clip(-reach, local.lowest[:2], local.highest[:2])
-        room = jnp.clip(reach, local.lowest[:2], local.highest[:2]) - lowest
-        room = jnp.stack([room[0], room[0] * local.responds])
+        lowest, highest = (
+            jnp.clip(end, local.lowest[0], local.highest[0]) for end in (-reach, reach)
+        )
+        # A very dear unit, such as soft mode's slack, starts at its cheap end, pressed hard.
+        dearness = jnp.where(jnp.abs(local.linear[:2]) > _DEAR, local.linear[:2], 0)
+        room = (highest - lowest) / (1 + (highest - lowest) * jnp.abs(dearness[0]))
+        lowest = jnp.stack([jnp.where(dearness[0] < 0, highest - room, lowest), 0 * lowest])
+        room = jnp.stack([room, room * local.responds])
         wanted = self.targets.sum(axis=1) - jnp.sum(lowest @ local.balance.T, axis=1)
         fraction = wanted / jnp.maximum(jnp.sum(room @ local.balance.T, axis=1), 1e-9)
         fraction = jnp.clip(fraction, np.array([0.1, 0]), np.array([0.9, np.inf]))
@@ -95,20 +102,22 @@ class _Method:
             below = local_excess(local, jnp.concatenate([x, jnp.zeros_like(x[:1])]))
             highest = jnp.max(jnp.where(local.normals[2] < 0, below, -np.inf), axis=0)
             x = jnp.concatenate([x, jnp.where(highest > -np.inf, highest + 1, 0)[None]])
-        slack = jnp.maximum(-local_excess(local, x), 0.5)
+        pressure = jnp.maximum(-sum(local.normals[:2] * dearness[:, None]), 0)
+        pressure *= np.arange(len(pressure))[:, None] < _BOUNDS
+        slack = jnp.maximum(-local_excess(local, x), 0.5 / (1 + pressure))
         cone = self.cone_bounds - self._network(x)[0]
         head = jnp.maximum(cone[0], jnp.sqrt(cone[1] ** 2 + cone[2] ** 2) + 1.0)
         cone_slack = jnp.where(cones.IDENTITY > 0, head, cone)
         cone_dual = cones.divide(cones.IDENTITY + jnp.zeros_like(cone), cone_slack)
         balance = np.array([[-1.0], [0.0]]) + jnp.zeros_like(self.targets)
-        return _Iterate(x, balance, slack, 1 / slack, cone_slack, cone_dual)
+        return _Iterate(x, balance, slack, jnp.maximum(1 / slack, pressure), cone_slack, cone_dual)
 
     def residuals(self, iterate: _Iterate) -> _Residuals:
         cone, balance = self._network(iterate.x)
         z = iterate.cone_dual
         on_rows = jnp.stack([z[0], self.weight * z[1] - self.mean * z[0]])
         on_units = jnp.concatenate([on_rows, iterate.balance], axis=1) @ self.all_factors
-        force = self._spread_over_variables(iterate.dual)
+        force = combined(self.local, iterate.dual)
         force += jnp.pad(injections(self.local, on_units), ((0, len(force) - 2), (0, 0)))
         return _Residuals(
             force=force,
@@ -146,14 +155,16 @@ class _Method:
         length = 1 / jnp.maximum(self._inverse_step(iterate, affine), 1)
         gap = self.gap(iterate)
         centre = gap * (self.gap(_moved(iterate, affine, length)) / gap) ** 3
-        curvature = cones.product(
+        # After a very short affine step, its second-order term is far too large to trust.
+        trust = jnp.minimum(10 * length, 1)
+        curvature = trust * cones.product(
             scaling.apply_inverse(affine.cone_slack), scaling.apply(affine.cone_dual)
         )
         correction = cones.divide(
             curvature - centre * cones.IDENTITY, scaling.apply(iterate.cone_dual)
         )
         combined = direction(
-            iterate.dual + (affine.slack * affine.dual - centre) / iterate.slack,
+            iterate.dual + (trust * affine.slack * affine.dual - centre) / iterate.slack,
             iterate.cone_slack + scaling.apply(correction),
         )
         length = jnp.minimum(0.99 / self._inverse_step(iterate, combined), 1)
@@ -165,10 +176,6 @@ class _Method:
         f, t = both[:, : self.count]
         cone = jnp.stack([f - self.mean * t, self.weight * t, jnp.zeros_like(t)])
         return cone, both[:, self.count :]
-
-    def _spread_over_variables(self, by_constraint: jax.Array) -> jax.Array:
-        normals = self.local.normals
-        return sum(normals[:, index] * row for index, row in enumerate(by_constraint))
 
     def _newton_system(self, iterate: _Iterate, scaling: cones.Scaling) -> NewtonSystem:
         # A cone's third coordinate is constant, so E is W² with that coordinate eliminated.
@@ -197,7 +204,7 @@ class _Method:
         local, w = self.local, scaling.axis
         weights = iterate.dual / iterate.slack
         gradient = local.quadratic * iterate.x + local.linear + residuals.force
-        right_x = -gradient - self._spread_over_variables(weights * residuals.local - target)
+        right_x = -gradient - combined(self.local, weights * residuals.local - target)
         right = cone_target - residuals.cone
         third = 1 + 2 * w[2] ** 2
         through_third = 2 * w[:2] * w[2] / third

@@ -88,7 +88,7 @@ class NewtonSystem:
     def _factorise_units(self, local: Local, weights: jax.Array) -> None:
         """LDLᵀ of each block in the order y, p, d, with pivots as sums of squares.
 
-        The weights span twenty orders of magnitude, so a pivot formed by subtraction would be noise.
+        The weights span twenty orders of magnitude, so a pivot found by subtraction is noise.
         """
         diagonal = local.quadratic + PRIMAL_REGULARISATION
         on_p, on_d = local.normals[:2]

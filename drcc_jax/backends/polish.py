@@ -13,7 +13,15 @@ import numpy as np
 from jax import lax
 
 from drcc_jax.backends.newton import DUAL_REGULARISATION, Coupling, NewtonSystem
-from drcc_jax.opf.reduced import Point, Reduced, injections, local_excess, multipliers
+from drcc_jax.opf.reduced import (
+    ConicAnswer,
+    Point,
+    Reduced,
+    combined,
+    injections,
+    local_excess,
+    multipliers,
+)
 
 ACCEPTED_RESIDUAL = 1e-8
 _TARGET_RESIDUAL = 1e-11
@@ -33,10 +41,7 @@ class Candidate(NamedTuple):
 def candidate_from(
     problem: Reduced,
     factors: jax.Array,
-    x: jax.Array,
-    dual: jax.Array,
-    cone_dual: jax.Array,
-    balance: jax.Array,
+    answer: ConicAnswer,
     infeasible: jax.Array,
 ) -> Candidate:
     """Guess that a constraint binds where a conic solver's multiplier exceeds the slack."""
@@ -44,7 +49,7 @@ def candidate_from(
     def signed(multiplier: jax.Array, excess: jax.Array) -> jax.Array:
         return jnp.where(multiplier > jnp.abs(excess), multiplier, -jnp.abs(excess))
 
-    rows, (price, lean, _) = problem.rows, cone_dual
+    rows, (x, dual, (price, lean, _), balance) = problem.rows, answer
     on_faces = jnp.where(
         rows.flat, jnp.stack([price + lean, price - lean]) / 2, jnp.stack([price, 0 * price])
     )
@@ -81,7 +86,7 @@ class ActiveSystem:
         on_rows = jnp.stack([sum(on_faces), sum(on_faces * self.slopes)])
         on_units = injections(local, on_rows @ self.factors + point.balance @ local.balance)
         gradient = (
-            local.quadratic * point.x + local.linear + self._on_variables(multipliers(point.local))
+            local.quadratic * point.x + local.linear + combined(local, multipliers(point.local))
         )
         return Point(
             x=gradient + jnp.pad(on_units, ((0, len(gradient) - 2), (0, 0))),
@@ -93,7 +98,8 @@ class ActiveSystem:
     def error(self, residuals: Point) -> jax.Array:
         """The largest violation of an optimality condition."""
         (local, rows, targets), point = self.problem, self.point
-        size = 1 + jnp.abs(local.linear) + self._on_variables(multipliers(point.local), jnp.abs)
+        sizes = local._replace(normals=jnp.abs(local.normals))
+        size = 1 + jnp.abs(local.linear) + combined(sizes, multipliers(point.local))
         parts = [
             jnp.abs(residuals.x) / size,
             jnp.where(point.local > 0, jnp.abs(residuals.local), residuals.local),
@@ -132,7 +138,7 @@ class ActiveSystem:
             -jnp.sqrt(self._stiffness / self.bend) * tilt_error,
         )
         dx, dy = self._system.solve(
-            right.x + self._on_variables(self._weights * right.local),
+            right.x + combined(self.problem.local, self._weights * right.local),
             jnp.concatenate([jnp.stack([first, second]), right.balance], axis=1),
         )
         total, lean = dy[:, :count]
@@ -166,10 +172,6 @@ class ActiveSystem:
         moved = jax.tree.map(lambda value, delta: value + length * delta, point, change)
         return moved, jnp.clip(tilt, -1, 1), length
 
-    def _on_variables(self, by_constraint: jax.Array, transform=lambda a: a) -> jax.Array:
-        normals = transform(self.problem.local.normals)
-        return sum(normals[:, index] * row for index, row in enumerate(by_constraint))
-
 
 def polish(
     problem: Reduced, factors: jax.Array, candidate: Candidate, budget: jax.Array
@@ -194,7 +196,7 @@ def polish(
     lead = jnp.where(faces[1] > 0, sum(multipliers(faces)), faces[0])
     faces = jnp.where(problem.rows.flat, faces, jnp.stack([lead, -jnp.ones_like(lead)]))
     start = evaluate(candidate.point._replace(faces=faces), candidate.tilt)
-    state = (*start, jnp.zeros((), np.int32), budget > 0)
+    state: tuple = (*start, jnp.zeros((), np.int32), budget > 0)
     point, tilt, _, error, count, _ = lax.while_loop(lambda state: state[-1], advance, state)
     return Candidate(point, tilt, candidate.infeasible, candidate.iterations + count), error
 

@@ -51,14 +51,14 @@ def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
 
         def linearised(*leaves: Any) -> Any:
             def of_moving(*values: Any) -> Any:
-                return function(*structure.unflatten(_merge(moving, values, leaves)))
+                return function(*jax.tree.unflatten(structure, _merge(moving, values, leaves)))
 
             return jax.linearize(of_moving, *_where(moving, leaves))
 
         # Sealed in turn, for derivatives of higher order.
         program, shapes = jax.make_jaxpr(linearised, return_shape=True)(*leaves)
         outputs = _sealed(core.jaxpr_as_fun(program))(*leaves)
-        result, linear = jax.tree.structure(shapes).unflatten(outputs)
+        result, linear = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
         results, result_structure = jax.tree.flatten(result)
         real = [jax.dtypes.issubdtype(leaf.dtype, np.floating) for leaf in results]
 
@@ -67,7 +67,7 @@ def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
 
         moved = _call(of_changes, (linear,), _where(moving, changes))
         zeros = [np.zeros(leaf.shape, jax.dtypes.float0) for leaf in results]
-        return result, result_structure.unflatten(_merge(real, moved, zeros))
+        return result, jax.tree.unflatten(result_structure, _merge(real, moved, zeros))
 
     return sealed
 
@@ -78,7 +78,7 @@ def _call(function: Callable[..., Any], fixed: Sequence[Any], linear: Sequence[A
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*fixed, *linear)
     leaves = jax.tree.leaves(tuple(fixed))
     results = _call_p.bind(*leaves, *linear, program=jaxpr, fixed=len(leaves))
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _where(mask: Sequence[bool], values: Sequence[Any]) -> list[Any]:

@@ -62,7 +62,7 @@ def search(
     start: Outcome,
     warm: jax.Array,
 ) -> Outcome:
-    """Run until the status is no longer ``RUNNING``. ``SOLVED`` means that every line was checked."""
+    """Run while the status is ``RUNNING``. ``SOLVED`` means that every line was checked."""
     all_rows = lines.all_rows(instance)
 
     def solve_once(state: tuple[Outcome, jax.Array, jax.Array]) -> tuple:

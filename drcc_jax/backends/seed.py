@@ -35,7 +35,7 @@ def seed(lines: Lines) -> Seed:
         inputs = Inputs(np.zeros(len(spread)), spread, 1.0, multiplier)
         instance = lines.model.instance(inputs, np)
         ids, excess = _generate_rows(lines, instance, ids)
-        # Slack is measured against the limit, or a small line at half load would outrank a full one.
+        # Slack is relative, or a small line at half load would outrank a large, nearly full one.
         limits = np.clip(np.abs(instance.limits.ravel()), 1e-3, 1e12)
         closeness = np.maximum(closeness, np.where(excess > -_BINDING, 0, excess / limits))
     ranking = np.argsort(-closeness, kind="stable").astype(np.int32)
@@ -57,14 +57,14 @@ def _generate_rows(
         violated = np.setdiff1d(np.flatnonzero(excess > _BINDING), ids)
         if not violated.size:
             break
-        # Rows far from their limit are dropped, since a solve grows with the square of their number.
+        # Rows far from their limit are dropped: a solve grows with the square of their number.
         kept = ids[(ids < 0) | (excess[ids] > -0.05 * np.abs(instance.limits.ravel()[ids]))]
         worst = violated[
             np.argsort(-excess[violated] / np.abs(instance.limits.ravel()[violated]).clip(1e-3))
         ]
         ids = np.concatenate([kept, worst[: _ROWS_A_ROUND + len(kept) // 2]])
     known = ids[(ids < 0) | (excess[ids] > -_BINDING)]
-    # Of the rows still violated after a failure, few would bind; rank them just below those that do.
+    # Few of the rows still violated after a failure would bind; rank them below those that do.
     pending = np.setdiff1d(np.flatnonzero(excess > _BINDING), ids)
     excess[pending] = -2 * _BINDING
     return known, excess

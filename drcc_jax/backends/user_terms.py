@@ -24,7 +24,7 @@ class UserTerms:
             raise InputError("constraints= and cost= take functions, such as lambda d: [...].")
         given = constraints(dispatch) if constraints else []
         self.constraints = list(given) if isinstance(given, list | tuple) else [given]
-        self.cost = cp.Expression.cast_to_const(cost(dispatch) if cost else 0.0)
+        self.cost = cp.Constant(0) + (cost(dispatch) if cost else 0)
         for constraint in self.constraints:
             if not isinstance(constraint, cp.Constraint):
                 raise InputError(f"constraints= gave {constraint!r}, not a CVXPY constraint.")

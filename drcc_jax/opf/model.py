@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from drcc_jax.opf.inputs import Inputs
-from drcc_jax.opf.reduced import Local, safe_sqrt
+from drcc_jax.opf.reduced import Local, positive_part, safe_sqrt
 from drcc_jax.opf.solution import PerConstraint
 from drcc_jax.opf.system import System
 from drcc_jax.opf.units import Units
 
 _PENALTY_OVER_HIGHEST_PRICE = 100.0
 _SMALLEST_RESERVE_SCALE = 1e-3
+_FIXED_RESERVE_SCALE = 0.1
 # An infeasibility proof takes this many typical units as the limit of an unlimited one.
 _UNLIMITED_OUTPUT = 1e7
 # MW. Even with no uncertainty, soft mode must prefer a generator to an unbalanced share.
@@ -87,7 +88,6 @@ class Model:
     def instance(self, inputs: Inputs, xp: Any = jnp) -> Instance:
         system, units = self.system, self.units
         inputs = self._completed(inputs)
-        constant = jax.lax.stop_gradient if xp is jnp else np.asarray
         multiplier = inputs.multiplier
         if not isinstance(multiplier, PerConstraint):
             multiplier = PerConstraint(*[multiplier] * len(PerConstraint._fields))
@@ -99,49 +99,26 @@ class Model:
         total_spread = safe_sqrt(xp.sum(total_factor**2, axis=1), xp)
         total_direction = total_factor / xp.where(total_spread > 0, total_spread, 1.0)[:, None]
 
-        # The worst swing of a unit with participation 1, for each of its four chance constraints.
-        unit_kappa = xp.stack([units.of_generators(part, xp) for part in kappa[:4]])
-        if self.penalty is not None:
-            unit_kappa += units.shed * xp.max(unit_kappa, axis=1, keepdims=True)
-        swing = units.responds * (
-            unit_kappa * total_spread[units.island]
-            + np.array([[-1], [1], [-1], [1]]) * total_mean[units.island]
-        )
-
+        swing = self._swing(kappa, total_mean, total_spread, xp)
         quadratic, linear, constant_cost = self._generation_costs(inputs, xp)
-        price, reserve_scale = self.price, 0.1
-        if not self.fixed_scales:
-            price = constant(self._price(self._marginal_costs(quadratic, linear, xp), xp))
-            reserve_scale = constant(xp.maximum(xp.max(abs(swing)), _SMALLEST_RESERVE_SCALE))
+        price, reserve_scale = self._scales(quadratic, linear, swing, xp)
         swing = swing / reserve_scale
-        reserve_need = xp.maximum(swing[2:], 0)
+        reserve_need = positive_part(swing[2:], xp)
         if self.penalty is not None:
             reserve_need += units.shed * _LEAST_SHORTFALL / (self.power * reserve_scale)
         reserve_price = self._reserve_prices(inputs, xp) + units.shed * (self.penalty or 0)
-
-        # An input left at its default is a NumPy array, so its flows are solved while tracing.
-        injection = (
-            units.fixed_injection
-            + units.at_sites @ inputs.forecast
-            - inputs.load * system.grid.buses.in_service
-        )
-        flow = system.power_flow
-        branches = flow.shift_flows.shape
-        rating = xp.where(system.grid.branches.in_service, inputs.line_limits, np.inf)
-        limits = [xp.minimum(rating, flow.angle_flow_max), xp.minimum(rating, -flow.angle_flow_min)]
-        demand = -units.island_buses @ injection / self.power
+        reserve = reserve_need * reserve_price
+        quadratic, linear = self._objective(quadratic, linear, reserve, price, reserve_scale, xp)
+        normals, bounds = self._unit_constraints(swing[:2], reserve_need, price, xp)
+        lowest, highest = self._enclosure(swing[:2], price, reserve_scale, xp)
+        responds = units.responds * 1.0
+        demand, base_flows = self._forecast_flows(inputs)
         return Instance(
             price=price,
             reserve_scale=reserve_scale,
             constant_cost=constant_cost,
             local=Local(
-                *self._objective(
-                    quadratic, linear, reserve_need * reserve_price, price, reserve_scale, xp
-                ),
-                *self._unit_constraints(swing[:2], reserve_need, price, xp),
-                units.responds * 1.0,
-                *map(constant, self._enclosure(swing[:2], price, reserve_scale, xp)),
-                units.balance,
+                quadratic, linear, normals, bounds, responds, lowest, highest, units.balance
             ),
             targets=xp.stack([demand, reserve_scale * system.island_sites.any(axis=1)]),
             reserve_need=reserve_need,
@@ -151,9 +128,9 @@ class Model:
             total_mean=total_mean,
             total_spread=total_spread,
             total_direction=total_direction,
-            base_flows=(flow.flows(injection[:, None])[:, 0] + flow.shift_flows) / self.power,
-            kappa=xp.stack([xp.broadcast_to(part, branches) for part in kappa[4:]]),
-            limits=xp.stack(limits) / self.power,
+            base_flows=base_flows,
+            kappa=xp.stack([xp.broadcast_to(part, base_flows.shape) for part in kappa[4:]]),
+            limits=self._flow_limits(inputs, xp),
         )
 
     def smoothing_cost(self, output: Any, participation: Any) -> Any:
@@ -173,6 +150,40 @@ class Model:
         }
         missing = {name: value for name, value in defaults.items() if getattr(inputs, name) is None}
         return inputs._replace(**missing)
+
+    def _swing(self, kappa: PerConstraint, total_mean: Any, total_spread: Any, xp: Any) -> Any:
+        """The worst move of a unit with participation 1, in each of its four chance constraints."""
+        units = self.units
+        unit_kappa = xp.stack([units.of_generators(part, xp) for part in kappa[:4]])
+        if self.penalty is not None:
+            largest = xp.take_along_axis(unit_kappa, xp.argmax(unit_kappa, axis=1)[:, None], 1)
+            unit_kappa += units.shed * largest
+        shift = np.array([[-1], [1], [-1], [1]]) * total_mean[units.island]
+        return units.responds * (unit_kappa * total_spread[units.island] + shift)
+
+    def _scales(self, quadratic: Any, linear: Any, swing: Any, xp: Any) -> tuple[Any, Any]:
+        if self.fixed_scales:
+            return self.price, _FIXED_RESERVE_SCALE
+        price = self._price(self._marginal_costs(quadratic, linear, xp), xp)
+        scales = price, xp.maximum(xp.max(abs(swing)), _SMALLEST_RESERVE_SCALE)
+        return jax.lax.stop_gradient(scales) if xp is jnp else scales
+
+    def _forecast_flows(self, inputs: Inputs) -> tuple[Any, Any]:
+        """Each island's demand, and the flows from everything but the units.
+
+        An input left at its default is a NumPy array, so these are then solved while tracing.
+        """
+        units, flow = self.units, self.system.power_flow
+        load = inputs.load * self.system.grid.buses.in_service
+        injection = units.fixed_injection + units.at_sites @ inputs.forecast - load
+        flows = flow.flows(injection[:, None])[:, 0] + flow.shift_flows
+        return -units.island_buses @ injection / self.power, flows / self.power
+
+    def _flow_limits(self, inputs: Inputs, xp: Any) -> Any:
+        flow = self.system.power_flow
+        rating = xp.where(self.system.grid.branches.in_service, inputs.line_limits, np.inf)
+        by_angle = np.stack([flow.angle_flow_max, -flow.angle_flow_min])
+        return xp.where(rating <= by_angle, rating, by_angle) / self.power
 
     def _generation_costs(self, inputs: Inputs, xp: Any) -> tuple[Any, Any, Any]:
         """Quadratic and linear cost by unit, and the cost that no decision changes."""
@@ -234,7 +245,7 @@ class Model:
 
         # (31) asks p ≥ 0, or p ≥ Pmin where that is negative. It matters only if the mean error
         # outweighs the spread, and then implies (27) for a unit with Pmin ≤ 0.
-        lifted = xp.where(lower > 0, fall, xp.maximum(fall, 0))
+        lifted = xp.where(lower > 0, fall, positive_part(fall, xp))
         constraints = [
             constraint(np.isfinite(upper), upper, p=1.0, d=rise),
             constraint(np.isfinite(lower), -lower, p=-1.0, d=lifted),

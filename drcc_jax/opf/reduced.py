@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Below this ratio of floor to spread a row's cone is taken as the two planes of |spread·t − centre|.
+# Below this ratio of floor to spread a row is taken as the two planes of |spread·t − centre|.
 _FLAT = 1e-9
 
 
@@ -87,10 +87,44 @@ class Point(NamedTuple):
     balance: Any
 
 
+class ConicAnswer(NamedTuple):
+    """A point as a conic solver has it, with multipliers for units, rows and islands."""
+
+    x: Any
+    dual: Any
+    cone_dual: Any
+    balance: Any
+
+    @classmethod
+    def of(cls, local: Local, x: Any, duals: list[Any], xp: Any = jnp) -> "ConicAnswer":
+        """From flat vectors, as a conic solver orders them."""
+        unit_limits, line_limits, *balances = duals
+        return cls(
+            x.reshape(local.linear.shape),
+            unit_limits.reshape(local.bounds.shape),
+            line_limits.reshape(-1, 3).T,
+            xp.stack(balances),
+        )
+
+
 def safe_sqrt(square: Any, xp: Any = jnp) -> Any:
     """The square root, with derivative 0 at 0."""
     positive = square > 1e-100
     return xp.where(positive, xp.sqrt(xp.where(positive, square, 1.0)), 0.0)
+
+
+def positive_part(values: Any, xp: Any = jnp) -> Any:
+    """max(values, 0), with the derivative from the right at 0.
+
+    ``jnp.maximum`` finds the winner by equality, and so can lose its derivative when XLA
+    recomputes an argument with a fused multiply-add.
+    """
+    return xp.where(values >= 0, values, 0.0)
+
+
+def combined(local: Local, weights: jax.Array) -> Any:
+    """Each unit's constraint normals, summed with these weights."""
+    return sum(local.normals[:, index] * row for index, row in enumerate(weights))
 
 
 def multipliers(signed: jax.Array) -> jax.Array:
