@@ -28,7 +28,7 @@ GENERATOR_OPTIONS = {
     "linear_cost": ("PRICE", "of a MWh, in place of the case's whole cost; nan keeps a row's"),
     "quadratic_cost": ("PRICE", "the coefficient of MW squared"),
 }
-_SAME_NAME = ("columns", "capacity", "drop_flagged", "holdout", "independent", "tune", "soft")
+_SAME_NAME = ("columns", "capacity", "drop_flagged", "holdout", "independent", "tune")
 FLAG_OF_KEYWORD = {
     **{
         key: f"--{key.replace('_', '-')}"
@@ -173,6 +173,8 @@ def _system(parser: argparse.ArgumentParser) -> None:
         default="cvxpylayers",
         help="default cvxpylayers; structured is faster on large grids",
     )
+    add("--working-set", type=int, metavar="N", help="line limits to carry, if a message asks")
+    add("--seed", type=int, default=0, help="of synthetic errors and minibatches (default 0)")
     add = parser.add_argument_group("generators", "One number, or one for each row.").add_argument
     for key, (metavar, meaning) in GENERATOR_OPTIONS.items():
         add(FLAG_OF_KEYWORD[key], nargs="+", type=float, metavar=metavar, help=meaning)
@@ -200,7 +202,6 @@ def _errors(parser: argparse.ArgumentParser) -> None:
     scale = group.add_mutually_exclusive_group().add_argument
     scale("--scale-std", type=_size, metavar="MW", help="scale to this total standard deviation")
     scale("--no-scale", action="store_true", help="never scale, even on the built-in system")
-    add("--seed", type=int, default=0, help="of synthetic errors and minibatches (default 0)")
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:

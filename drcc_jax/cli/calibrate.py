@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
     folder = Folder(arguments)
     console.progress("Reading the input.")
     system, errors = load_problem(arguments, console)
-    layer = DRCCLayer(system, arguments.backend)
+    layer = DRCCLayer(system, arguments.backend, capacity=arguments.working_set)
     checkpoint = _checkpoint(arguments, errors, folder)
     if checkpoint.exists():
         console.progress(f"Resuming from {checkpoint}.")

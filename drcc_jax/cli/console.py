@@ -13,6 +13,12 @@ from drcc_jax.cli.arguments import FLAG_OF_KEYWORD
 
 _WIDEST = 100
 _SPELT_OUT = {"ε": "eps", "μ": "mu", "Σ": "Sigma", "κ": "kappa", "−": "-", "·": "*", "≥": ">="}
+_ADVICE_IN_FLAGS = {
+    " With throw=False you get a status and NaN instead.": "",
+    "build the layer with soft=True": "run drcc-jax solve --soft",
+    "Build the layer with a larger capacity=": "Give a larger --working-set",
+    "=) to System.": "=).",
+}
 _KEYWORD = re.compile(
     rf"(?<![\w'/])({'|'.join(FLAG_OF_KEYWORD)})=(True|False|'[^']*'|\[[^\]]*\]|\([^)]*\)|[\d.]*\d)?"
 )
@@ -49,6 +55,13 @@ class Console:
         if in_flags(text) not in self.cautions:
             self.cautions.append(in_flags(text))
 
+    def adopt(self, other: "Console") -> None:
+        """Take over what a quiet console has collected."""
+        for note in other.notes:
+            self.note(note)
+        for caution in other.cautions:
+            self.caution(caution)
+
     def say(self, text: str, prefix: str = "") -> None:
         _write(sys.stdout, _wrapped(text, prefix))
 
@@ -75,10 +88,12 @@ def in_flags(message: str) -> str:
             return "--column-pair FORECAST ACTUAL"
         if value.startswith("("):
             return f"{name} FORECAST ACTUAL"
-        if value.startswith("[") or match[1] in ("drop_flagged", "certify", "soft"):
+        if value.startswith("[") or match[1] in ("drop_flagged", "certify"):
             return name
         return f"{name} { {'True': 'yes', 'False': 'no'}.get(value, value) }".strip()
 
+    for advice, replacement in _ADVICE_IN_FLAGS.items():
+        message = message.replace(advice, replacement)
     return _KEYWORD.sub(flag, message)
 
 

@@ -76,6 +76,11 @@ def names_errors(arguments: argparse.Namespace) -> bool:
     return any(pair) or arguments.errors is not None
 
 
+def chosen_columns(arguments: argparse.Namespace) -> list[Any] | None:
+    pairs = [tuple(pair) for pair in arguments.column_pair or ()]
+    return arguments.columns or arguments.column_positions or pairs or None
+
+
 def read(arguments: argparse.Namespace, console: Console) -> Errors:
     """The errors in the files, or RTS-GMLC's, in MW and unscaled."""
     paths = {"forecast": arguments.forecast_file, "actual": arguments.actual_file}
@@ -90,10 +95,9 @@ def read(arguments: argparse.Namespace, console: Console) -> Errors:
     else:
         source = f"{Path(paths['actual']).name} minus {Path(paths['forecast']).name}"
         tables = paths
-    pairs = [tuple(pair) for pair in arguments.column_pair or ()]
     table = read_errors(
         **tables,
-        columns=arguments.columns or arguments.column_positions or pairs or None,
+        columns=chosen_columns(arguments),
         load=True if arguments.load_columns == [] else arguments.load_columns,
         capacity=one_or_all(arguments.capacity),
         drop_flagged=arguments.drop_flagged,

@@ -76,12 +76,8 @@ def _read(
     if arguments.load_columns is None and original.load_columns is not None:
         arguments.load_columns = original.load_columns
         console.note("--load-columns is taken from the calibration.")
-    is_chosen = arguments.columns or arguments.column_positions or arguments.column_pair
-    errors = history.read(arguments, Console(quiet=True))
-    own, found = result.columns or (), errors.names or ()
-    if not is_chosen and own and set(own) < set(found):
-        arguments.columns = list(own)
-    errors = history.read(arguments, console)
+    own = result.columns or ()
+    errors = _read_by_name(arguments, own, console) or history.read(arguments, console)
     found, sites = errors.names or (), result.system.site_names
     if len(found) != len(sites):
         raise InputError(
@@ -94,6 +90,23 @@ def _read(
         )
         console.caution(f"The columns are matched to the sites by position: {pairs}.")
     return errors
+
+
+def _read_by_name(
+    arguments: argparse.Namespace, names: tuple[str, ...], console: Console
+) -> Errors | None:
+    if not names or history.chosen_columns(arguments):
+        return None
+    trial = Console(quiet=True)
+    try:
+        errors = history.read(argparse.Namespace(**vars(arguments) | {"columns": names}), trial)
+    except InputError:
+        return None
+    # The reader also accepts a fragment of a name, which is too weak a match to act on.
+    if [name.casefold() for name in errors.names or ()] != [name.casefold() for name in names]:
+        return None
+    console.adopt(trial)
+    return dataclasses.replace(errors, names=names)
 
 
 def _scaled(

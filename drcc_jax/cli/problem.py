@@ -63,9 +63,8 @@ def _with_default_errors(arguments: argparse.Namespace) -> argparse.Namespace:
     arguments = copy.copy(arguments)
     if not history.names_errors(arguments) and arguments.case == RTS_GMLC:
         arguments.errors = RTS_GMLC
-    chosen = arguments.columns or arguments.column_positions or arguments.column_pair
     two_sites = len(arguments.buses) == 2 if arguments.buses else arguments.case is None
-    if arguments.errors == RTS_GMLC and two_sites and not chosen:
+    if arguments.errors == RTS_GMLC and two_sites and not history.chosen_columns(arguments):
         arguments.columns = _PAPER_PLANTS
     return arguments
 

@@ -15,6 +15,7 @@ from drcc_jax.report.tables import Table
 from drcc_jax.studies import Sensitivity
 from drcc_jax.uncertainty import Ellipsoid, diagnose
 
+GRADIENTS = "What each statistic costs"
 _BARS = 12
 
 
@@ -128,7 +129,7 @@ def _sensitivity_section(study: Sensitivity) -> Section:
         "Each gradient is the change in cost per hour with the other statistics held fixed. The "
         "shares add up to the premium. Each saving comes from solving again."
     )
-    return Section("What each statistic costs", text, charts, gradient_tables(study))
+    return Section(GRADIENTS, text, charts, gradient_tables(study))
 
 
 def _line_section(study: Sensitivity) -> Section:

@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
         "Gradients are in cost per hour, with the other statistics held fixed. The shares add up "
         f"to the premium of {number(study.premium)}, the cost less the cost with no uncertainty."
     )
-    findings.sections.insert(0, findings.sections.pop(2))
+    findings.sections.sort(key=lambda section: section.title != sections.GRADIENTS)
     _add_jacobian(findings, study)
     if swept is not None:
         _add_sweep(findings, swept, arguments)
@@ -85,7 +85,7 @@ def _dearest_site(study: Sensitivity) -> str:
     shares = study.sites["share_percent"].dropna().sort_values()
     if len(shares) < 2 or study.premium <= 0:
         return ""
-    return f" {shares.index[-1]} causes {shares.iloc[-1]:.0f}% of the premium for uncertainty."
+    return f" {shares.index[-1]} has the largest share of the premium, {shares.iloc[-1]:.0f}%."
 
 
 def _add_jacobian(findings: Findings, study: Sensitivity) -> None:
@@ -117,7 +117,7 @@ def _add_sweep(findings: Findings, swept: pd.DataFrame, arguments: argparse.Name
         "reserve_up": "Up reserve, MW",
         "reliability": "Reliability",
     }
-    table = Table("sweep", title, swept, headings)
+    table = Table("sweep", title, swept.rename(index="{:.10g}".format), headings)
     charts = [
         Chart(f"The {name} over the sweep", partial(plot_sweep, swept, name), (5.4, 3.3))
         for name in ("cost", "reliability")

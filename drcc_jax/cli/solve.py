@@ -49,7 +49,10 @@ def prepare(arguments: argparse.Namespace, console: Console) -> Job:
     stats = estimate(errors.values, arguments.trim)
     if arguments.radius is not None:
         stats = stats._replace(radius=arguments.radius)
-    return Job(arguments, DRCCLayer(system, arguments.backend, soft=arguments.soft), errors, stats)
+    layer = DRCCLayer(
+        system, arguments.backend, soft=arguments.soft, capacity=arguments.working_set
+    )
+    return Job(arguments, layer, errors, stats)
 
 
 def solved(job: Job, console: Console, jacobian: bool) -> tuple[Findings, Sensitivity]:

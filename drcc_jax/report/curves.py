@@ -65,5 +65,5 @@ def plot_sweep(table: "pd.DataFrame", column: str = "cost", *, ax: "Axes | None"
 
 def _mark_failures(ax: "Axes", positions: np.ndarray) -> None:
     if len(positions):
-        heights, along_top = np.full(len(positions), 0.97), ax.get_xaxis_transform()
-        ax.plot(positions, heights, "x", color=style.INK, label="no solution", transform=along_top)
+        full_height = ax.get_xaxis_transform()
+        ax.vlines(positions, 0, 1, style.GREY, ":", label="no solution", transform=full_height)

@@ -51,7 +51,7 @@ def plot_errors(
         f"{f'site {site + 1}' if names is None else plot_label(names[site])}: error, MW"
         for site in chosen
     ]
-    outlines = [(stats, f"fitted, r = {float(stats.radius):.3g}", style.INK, "--")]
+    outlines = [(stats, f"ellipsoid, r = {float(stats.radius):.3g}", style.INK, "--")]
     if protected is not None:
         label = f"withstood, {float(protected.radius):.3g} standard deviations"
         outlines.append((protected, label, style.ORANGE, "-"))
@@ -61,14 +61,14 @@ def plot_errors(
         ax.hist(table[:, chosen[0]], bins=60, color=style.LIGHT_BLUE)
     else:
         ax = style.styled(ax, *labels)
-        dots = _thinned(table[:, chosen]).T
-        ax.scatter(*dots, s=5, color=style.BLUE, alpha=0.3, linewidths=0, rasterized=True)
+        x, y = _thinned(table[:, chosen]).T
+        ax.scatter(x, y, s=5, color=style.BLUE, alpha=0.3, linewidths=0, rasterized=True)
     for ellipsoid, label, colour, dashes in outlines:
         outline = _outline(ellipsoid, chosen)
         if len(chosen) == 1:
             ends = outline.min(), outline.max()
             across = ax.get_xaxis_transform()
-            ax.vlines(ends, 0, 1, colour, dashes, label=label, transform=across)
+            ax.vlines(ends, 0, 1, colour, linestyle=dashes, label=label, transform=across)
         else:
             ax.plot(*outline, color=colour, linestyle=dashes, linewidth=1.5, label=label)
     style.legend_above(ax, columns=2)

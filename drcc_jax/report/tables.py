@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NAME_WIDTH = 60
-_TERMINAL_NAME_WIDTH = 30
+_TERMINAL_WIDTH = 100
+_SHORTEST_NAME = 24
 _SHORTEST_HEADING_LINE = 11
 
 
@@ -40,10 +41,13 @@ class Table:
         shown = [key for key in self.headings if key in flat]
         return [_column(key, self.headings[key], flat[key].tolist()) for key in shown]
 
-    def as_text(self, limit: int = 10) -> str:
+    def as_text(self, limit: int = 12) -> str:
         columns = self.columns(limit)
         height = max(len(_heading_lines(column)) for column in columns)
-        blocks = [_text_block(column, height) for column in columns]
+        numeric = [_text_block(column, height) for column in columns if not column.is_text]
+        room = _TERMINAL_WIDTH - 2 * len(columns) - sum(len(block[0]) for block in numeric)
+        name_width = max(room // max(len(columns) - len(numeric), 1), _SHORTEST_NAME)
+        blocks = [_text_block(column, height, name_width) for column in columns]
         lines = ["  " + "  ".join(cells).rstrip() for cells in zip(*blocks, strict=True)]
         if len(self.frame) > limit:
             lines.append(f"  ... and {len(self.frame) - limit:,} more in {self.name}.csv")
@@ -90,9 +94,9 @@ def _heading_lines(column: Column) -> list[str]:
     return textwrap.wrap(column.heading, width, break_on_hyphens=False)
 
 
-def _text_block(column: Column, height: int) -> list[str]:
+def _text_block(column: Column, height: int, most: int = _NAME_WIDTH) -> list[str]:
     heading = _heading_lines(column)
-    cells = [shortened(cell, _TERMINAL_NAME_WIDTH) for cell in column.cells]
+    cells = [shortened(cell, most) for cell in column.cells]
     width = max(map(_width, heading + cells))
     lines = [""] * (height - len(heading)) + heading + ["-" * width] + cells
     gaps = [" " * (width - _width(line)) for line in lines]

@@ -22,12 +22,12 @@ def shortened(text: object, width: int) -> str:
     """Cut the middle out of a long name, as names often differ only at one end.
 
     >>> shortened("Wind Offshore [MWh] Nord", 15)
-    'Wind O...] Nord'
+    'Wind Of... Nord'
     """
     name = printable(text)
     if len(name) <= width:
         return name
-    tail = (width - 3) // 2
+    tail = width // 3
     return f"{name[: width - 3 - tail]}...{name[-tail:]}"
 
 
@@ -58,9 +58,10 @@ def number(value: object) -> str:
         return "-"
     if not isinstance(value, numbers.Real) or isinstance(value, numbers.Integral):
         return printable(value)
-    if abs(value) < 5e-7:
+    size = abs(float(value))
+    if size < 5e-7:
         return "0"
-    return f"{float(value):#.3g}" if abs(value) < 1 else f"{float(value):,.2f}"
+    return f"{value:#.3g}" if size < 1 else f"{value:,.2f}"
 
 
 def percent(share: float, decimals: int = 2) -> str:

@@ -74,11 +74,8 @@ def binding_table(point: Point, solution: Solution) -> "pd.DataFrame":
     grid = point.layer.system.grid
     elements = [grid.generators.names] * 4 + [grid.branches.names] * 2
     # More room in a reserve constraint saves nothing where no reserve is held.
-    held = (
-        np.asarray(reserve) > _NEGLIGIBLE
-        for reserve in (solution.reserve_up, solution.reserve_down)
-    )
-    applies = PerConstraint(True, True, *held, True, True)
+    up, down = np.array([solution.reserve_up, solution.reserve_down]) > _NEGLIGIBLE
+    applies = PerConstraint(True, True, up, down, True, True)
     threshold = _NEGLIGIBLE * (np.abs(solution.prices).max() or 1.0)
     all_prices = map(np.asarray, solution.shadow_prices)
     rows = [

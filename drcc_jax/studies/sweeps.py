@@ -73,7 +73,8 @@ def sweep(
         mask = _mask(parameter, chosen, at)
         points = [chosen.apply(_changed(chosen.value, mask, value, relative)) for value in numbers]
         rows = [_row(point, errors) for point in points]
-    return pd.DataFrame(rows, index=pd.Index(numbers, name=parameter + " factor" * relative))
+    label = f"{parameter} factor" if relative or parameter == "errors" else parameter
+    return pd.DataFrame(rows, index=pd.Index(numbers, name=label))
 
 
 def _values(values: Any) -> np.ndarray:

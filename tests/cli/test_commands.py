@@ -135,6 +135,12 @@ def test_an_infeasible_solve_fails_and_shows_the_alternatives(errors_file):
     assert not Path("results").exists()
 
 
+def test_advice_on_a_grid_without_any_dispatch_is_in_flags(errors):
+    write_errors("biased.csv", errors - 1000)
+    outcome = run("calibrate", "--errors", "biased.csv")
+    assert (outcome.code, "run drcc-jax solve --soft" in outcome.err) == (1, True)
+
+
 def test_sensitivity_with_a_sweep_replaces_an_earlier_report(calibrated, errors_file, errors):
     shutil.copytree(calibrated[0], "out")
     sweep = "--sweep", "mean", "--at", 2, "--values", -1, 4

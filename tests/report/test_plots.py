@@ -96,9 +96,10 @@ def test_a_grid_without_limits_says_so():
 
 def test_a_sweep_marks_the_values_without_a_solution(ax):
     table = dj.sweep(layer(), STATS, "radius", [2, 100, 1])
-    costs, failures = dj.plot_sweep(table, ax=ax).lines
+    (costs,) = dj.plot_sweep(table, ax=ax).lines
     assert_allclose(costs.get_ydata(), table["cost"].iloc[[2, 0, 1]])
-    assert list(failures.get_xdata()) == [100]
+    assert [segment[0, 0] for segment in ax.collections[0].get_segments()] == [100]
+    assert ax.get_xlim()[1] >= 100
 
 
 @pytest.mark.filterwarnings("error")

@@ -62,7 +62,7 @@ def test_a_long_table_is_folded_and_points_to_its_file():
     page = render(Page("", "", [], [], [Section("", tables=[table_of("bus", rows=2000)])]))
     assert "Show 200 of 2,000 rows (all are in sites.csv)" in page
     assert page.partition("<details>")[0].count("<tr>") == 13
-    assert "1,990 more in sites.csv" in table_of("bus", rows=2000).as_text()
+    assert "1,988 more in sites.csv" in table_of("bus", rows=2000).as_text()
 
 
 def test_json_is_strict():

@@ -207,15 +207,14 @@ def test_a_kink_is_reported_with_both_slopes():
 
 
 def test_a_kink_of_the_dispatch_alone_is_reported():
-    """Where line 8-2 starts to bind, the cost is smooth but the dispatch turns."""
-    slack, binding = 0.0, 3.0
-    for _ in range(30):
-        radius = (slack + binding) / 2
-        binds = solve(radius=radius).shadow_prices.flow_min[6] > 1e-7
-        slack, binding = (slack, radius) if binds else (radius, binding)
+    """Where generator 2 starts to balance, the cost is smooth but the dispatch turns."""
+    idle, active = 1.0, 2.0
+    for _ in range(25):
+        radius = (idle + active) / 2
+        balances = solve(radius=radius).participation[1] > 1e-7
+        idle, active = (idle, radius) if balances else (radius, active)
     with pytest.warns(UserWarning, match="dispatch is at a kink"):
-        found = dj.sensitivity(layer(), STATS._replace(radius=binding))
-    assert binding > 0.01
+        found = dj.sensitivity(layer(), STATS._replace(radius=active))
     assert found.kinks.empty
 
 
@@ -246,6 +245,20 @@ def test_values_by_constraint_move_by_a_common_factor():
     assert_allclose(found.risk.loc["eps", "derivative"], (high - low) / 0.002, rtol=1e-4)
     assert_allclose(*found.risk["derivative"].iloc[:2] * [3, 1])
     assert_allclose(found.lines.loc["line 8-2", "loading_percent"], 100)
+
+
+def test_one_site_in_soft_mode():
+    """The margin is more than the generators can hold, so the slack's penalty sets the slope."""
+    paper = layer().system
+    soft = dj.DRCCLayer(dj.System(paper.grid, [2], [66.8], paper.reserve_cost), soft=True)
+    stats = dj.Ellipsoid(np.array([1.0]), np.array([[-120.0]]), 3.0)
+    found = dj.sensitivity(soft, stats, jacobian=False)
+    low, high = (cost(soft.solve(stats._replace(sigma_sqrt=[[x]]))) for x in (119.99, 120.01))
+    assert found.solution.slack.penalty > 1
+    assert_allclose(found.sites["cost_per_std"], (high - low) / 0.02, rtol=1e-4)
+    assert_allclose(found.covariance * 2 * 120, (high - low) / 0.02, rtol=1e-4)
+    assert_allclose(found.sites["share_percent"], 100)
+    assert found.correlations.empty
 
 
 def test_the_study_is_float64_with_x64_off():
