@@ -10,8 +10,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from drcc_jax.exceptions import InputError
 
-__all__ = ["batch_map"]
-
 
 def batch_map(
     function: Callable[..., Any],

@@ -78,7 +78,8 @@ def report() -> None:
         )
     one, two = (in_new_process(batch_on_cores, "case118_ieee", cores)["value"] for cores in (1, 2))
     print(
-        f"\nBatch of 256 on case118_ieee: one core {one:.0f} ms, two {two:.0f} ms, gain {one / two:.2f}"
+        f"\nBatch of 256 on case118_ieee: one core {one:.0f} ms, two {two:.0f} ms, "
+        f"gain {one / two:.2f}"
     )
 
 

@@ -120,7 +120,7 @@ class ExpertLoop:
         return np.flatnonzero(self._excess(p, d, *terms) * self.network.base > -1)
 
     def violation(self, solution: dj.Solution, *problem: Any) -> float:
-        """The most MW by which a dispatch breaks a constraint of ``problem``, a call's arguments."""
+        """The most MW by which a dispatch breaks a constraint. ``problem`` is as in a call."""
         net, terms = self.network, self._line_terms(*problem)
         demand, mean, spread = terms[:3]
         p = np.asarray(solution.generation)[net.units] / net.base
@@ -223,7 +223,7 @@ class ExpertLoop:
 
 
 def stock_layer(system: dj.System) -> Any:
-    """Cost as a function of (μ, L, κ): every line, in sparse angle form, by cvxpylayers on Moreau."""
+    """Cost as a function of (μ, L, κ): all lines in sparse angle form, on Moreau."""
     from cvxpylayers.jax import CvxpyLayer
 
     net = Network(system)

@@ -98,7 +98,7 @@ def scenario(case: Case, rng: np.random.Generator) -> tuple:
 
 
 def problems(case: Case, peer: ExpertLoop, rng: np.random.Generator) -> Iterator[tuple]:
-    """Radii from zero upwards, then bisected onto the edge of feasibility, with the peer's answers."""
+    """Radii from zero up, then bisected onto the edge of feasibility, with the peer's answers."""
     while True:
         mu, factor, load, rating = scenario(case, rng)
         feasible, infeasible, radius, bisections = 0.0, np.inf, 0.0, 0

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import pytest
 
 import drcc_jax as dj
 from drcc_jax.grid.model import Branches, Buses, Costs, DCLines, Generators
@@ -127,6 +128,10 @@ def layer_for(name, backend, **options):
     builders = {"meshed": meshed_system, "awkward": awkward_system}
     system = builders[name]() if name in builders else case(name).system
     return dj.DRCCLayer(system, backend, **options)
+
+
+def approx(expected, **tolerances):
+    return pytest.approx(float(expected), **tolerances)
 
 
 def central_difference(function, point, step=1e-4):

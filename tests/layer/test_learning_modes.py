@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.layer.systems import BACKENDS, PAPER, central_difference, layer_for
+from tests.layer.systems import BACKENDS, PAPER, approx, central_difference, layer_for
 
 LOAD = PAPER.system.grid.buses.load
 each_backend = pytest.mark.parametrize("backend", BACKENDS)
@@ -22,21 +22,21 @@ def solve_softly(backend, radius=3.0, load=1.0, limits=1.0):
 def test_a_feasible_problem_uses_no_slack(backend, radius):
     soft = solve_softly(backend, radius)
     hard = layer_for("paper", backend)(PAPER.mu, PAPER.sigma_sqrt, radius, 1.0)
-    assert soft.cost == pytest.approx(hard.cost, rel=1e-9)
-    assert soft.participation.sum() == pytest.approx(1)
-    assert soft.slack.penalty == pytest.approx(0, abs=1e-6)
+    assert soft.cost == approx(hard.cost, rel=1e-9)
+    assert soft.participation.sum() == approx(1)
+    assert soft.slack.penalty == approx(0, abs=1e-6)
 
 
 @each_backend
 def test_each_kind_of_slack_is_reported_and_priced(backend):
     short = solve_softly(backend, 0.0, load=3.0, limits=10.0)
-    assert short.slack.load_shed == pytest.approx(3 * LOAD.sum() - 134.9 - 820, abs=0.11)
+    assert short.slack.load_shed == approx(3 * LOAD.sum() - 134.9 - 820, abs=0.11)
     surplus = solve_softly(backend, 0.0, load=0.1)
-    assert surplus.slack.spill == pytest.approx(134.9 + 30 - 0.1 * LOAD.sum(), abs=0.11)
+    assert surplus.slack.spill == approx(134.9 + 30 - 0.1 * LOAD.sum(), abs=0.11)
     wild = solve_softly(backend, 100.0, limits=10.0)
     spread = 100 * np.linalg.norm(PAPER.sigma_sqrt.sum(axis=0))
     held = wild.reserve_up.sum() + wild.reserve_down.sum()
-    assert wild.slack.reserve_shortfall == pytest.approx(2 * spread - held, abs=0.01)
+    assert wild.slack.reserve_shortfall == approx(2 * spread - held, abs=0.01)
 
     tight = solve_softly(backend, limits=0.05)
     beyond = np.abs(tight.flow_mean) + 3 * tight.flow_std - tight.flow_max
@@ -45,7 +45,7 @@ def test_each_kind_of_slack_is_reported_and_priced(backend):
     costs = PAPER.system.grid.generators.costs
     for s in (short, surplus, wild, tight):
         generation = (costs.quadratic * s.generation + costs.linear) @ s.generation
-        assert s.cost == pytest.approx(generation + s.reserve_cost + s.slack.penalty)
+        assert s.cost == approx(generation + s.reserve_cost + s.slack.penalty)
 
 
 @each_backend
@@ -74,4 +74,4 @@ def test_smoothing_makes_a_linear_dispatch_respond_to_costs():
     assert np.all(np.diag(jacobian) < -1)
     expected = central_difference(lambda point: outputs(point)[0], linear)
     np.testing.assert_allclose(jacobian, expected, rtol=1e-5)
-    assert solution.cost == pytest.approx(linear @ solution.generation + solution.reserve_cost)
+    assert solution.cost == approx(linear @ solution.generation + solution.reserve_cost)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import drcc_jax as dj
 from tests.layer.literal import solve_literally
-from tests.layer.systems import BACKENDS, layer_for, random_statistics
+from tests.layer.systems import BACKENDS, approx, layer_for, random_statistics
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -17,7 +17,7 @@ def assert_same_optimum(name, mu, sigma_sqrt, kappa):
         if expected is None:
             assert solution.status == dj.Status.INFEASIBLE
         else:
-            assert solution.cost == pytest.approx(expected.cost, rel=1e-7)
+            assert solution.cost == approx(expected.cost, rel=1e-7)
 
 
 @pytest.mark.parametrize("name", ["meshed", "awkward"])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import drcc_jax as dj
 from drcc_jax.grid.flow import PowerFlow
 from drcc_jax.opf import lines
-from tests.layer.systems import case, grid_with, layer_for, meshed_branches
+from tests.layer.systems import approx, case, grid_with, layer_for, meshed_branches
 
 
 def random_grid(seed, size):
@@ -41,7 +41,7 @@ def test_jax_gives_the_same_map_and_its_transpose():
     injections, weights = rng.normal(size=(900, 2)), rng.normal(size=(len(flow.shift_flows), 2))
     np.testing.assert_allclose(jax.jit(flow.flows)(injections), flow.flows(injections), atol=1e-9)
     transposed = np.vdot(jax.jit(flow.sensitivities)(weights), injections)
-    assert transposed == pytest.approx(np.vdot(weights, flow.flows(injections)))
+    assert transposed == approx(np.vdot(weights, flow.flows(injections)))
 
 
 def test_a_loop_of_zero_reactances_is_named():

@@ -6,7 +6,7 @@ import pytest
 from pypower.api import case30, case300, ppoption, rundcopf
 
 import drcc_jax as dj
-from tests.layer.systems import BACKENDS, PAPER, case, layer_for
+from tests.layer.systems import BACKENDS, PAPER, approx, case, layer_for
 
 pytestmark = pytest.mark.parametrize("backend", BACKENDS)
 
@@ -24,8 +24,8 @@ pytestmark = pytest.mark.parametrize("backend", BACKENDS)
 def test_cost_and_its_slope_in_kappa(backend, name, cost, slope):
     layer, (_, _, mu, sigma_sqrt) = layer_for(name, backend), case(name)
     value, gradient = jax.value_and_grad(lambda k: layer(mu, sigma_sqrt, 1.0, k).cost)(3.0)
-    assert value == pytest.approx(cost, rel=1e-6)
-    assert gradient == pytest.approx(slope, rel=1e-4)
+    assert value == approx(cost, rel=1e-6)
+    assert gradient == approx(slope, rel=1e-4)
 
 
 def test_dispatch_of_the_paper_system(backend):
@@ -49,7 +49,7 @@ def test_dispatch_of_the_paper_system(backend):
 def test_table_one_of_the_paper(backend, formulation, eps, average):
     stats = dj.Ellipsoid(np.zeros(2), 3.7586 * np.eye(2), 11.191)
     cost = layer_for("paper", backend).solve(stats, eps, formulation).cost
-    assert cost == pytest.approx(average, abs=2)
+    assert cost == approx(average, abs=2)
 
 
 def congested_case30():
@@ -65,6 +65,6 @@ def test_without_uncertainty_it_is_the_dc_opf(backend, build):
     grid = dj.read_grid(build())
     layer = dj.DRCCLayer(dj.System(grid, grid.buses.number[:1], 0.0, 1.0), backend)
     solution = layer(np.zeros(1), np.zeros((1, 1)), 0.0, 0.0)
-    assert solution.cost == pytest.approx(expected["f"], rel=1e-6)
+    assert solution.cost == approx(expected["f"], rel=1e-6)
     np.testing.assert_allclose(solution.prices, expected["bus"][:, 13], rtol=1e-4)
     np.testing.assert_allclose(solution.flows, expected["branch"][:, 13], atol=1e-2)

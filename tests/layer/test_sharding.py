@@ -9,7 +9,7 @@ import pytest
 
 import drcc_jax as dj
 from tests.layer.sharded_worker import RADII
-from tests.layer.systems import PAPER, layer_for
+from tests.layer.systems import PAPER, approx, layer_for
 
 
 def costs(scale):
@@ -38,7 +38,7 @@ def test_a_sharded_batch_has_the_same_values_and_gradient(processes):
         assert result["devices"] == 2
         np.testing.assert_allclose(result["costs"], costs(1.0), rtol=1e-10)
         slope = np.nansum(costs(1 + 1e-5) - costs(1 - 1e-5)) / 2e-5
-        assert result["slope"] == pytest.approx(slope, rel=1e-6)
+        assert result["slope"] == approx(slope, rel=1e-6)
 
 
 @pytest.mark.parametrize(

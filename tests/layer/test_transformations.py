@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import drcc_jax as dj
-from tests.layer.systems import BACKENDS, PAPER, layer_for
+from tests.layer.systems import BACKENDS, PAPER, approx, layer_for
 
 each_backend = pytest.mark.parametrize("backend", BACKENDS)
 
@@ -38,7 +38,7 @@ def test_failed_items_leave_the_others_and_their_gradients_intact(backend):
         assert np.isnan(field[1::2]).all() and np.isfinite(field[::2]).all()
     expected = [(alone(r + 1e-4) - alone(r - 1e-4)) / 2e-4 for r in (3.0, 5.0)]
     np.testing.assert_allclose(by_radius, [expected[0], 0, expected[1], 0], rtol=1e-6)
-    assert by_scale == pytest.approx(3 * expected[0] + 5 * expected[1], rel=1e-6)
+    assert by_scale == approx(3 * expected[0] + 5 * expected[1], rel=1e-6)
 
 
 @each_backend
@@ -46,7 +46,7 @@ def test_infeasibility_raises_in_a_plain_call_and_in_a_jitted_gradient(backend):
     with pytest.raises(dj.SolveError, match=r"infeasible.*smaller radius"):
         solve(backend, 100.0)
     gradient = jax.jit(jax.grad(lambda radius: solve(backend, radius).cost))
-    assert gradient(3.0) == pytest.approx(163.127, rel=1e-4)
+    assert gradient(3.0) == approx(163.127, rel=1e-4)
     for radius, cause in ((100.0, "infeasible"), (np.nan, "invalid")):
         with pytest.raises(Exception, match=cause):
             jax.block_until_ready(gradient(radius))

@@ -10,7 +10,7 @@ import drcc_jax as dj
 from drcc_jax.backends.conic import Cones
 from drcc_jax.backends.projections import project_on_dual
 from tests.layer.literal import solve_literally
-from tests.layer.systems import PAPER, central_difference, meshed_system, random_statistics
+from tests.layer.systems import PAPER, approx, central_difference, meshed_system, random_statistics
 
 SYSTEM = meshed_system()
 MU, SIGMA_SQRT = random_statistics(SYSTEM, np.random.default_rng(0))
@@ -38,8 +38,8 @@ def extended():
 def test_the_optimum_is_that_of_the_literal_model_with_the_same_terms():
     solution = extended()(MU, SIGMA_SQRT, 2.0, 1.0)
     expected = solve_literally(SYSTEM, MU, SIGMA_SQRT, 2.0, constraints, cost)
-    assert solution.reserve_up.sum() == pytest.approx(25)
-    assert solution.cost == pytest.approx(expected.cost, rel=1e-7)
+    assert solution.reserve_up.sum() == approx(25)
+    assert solution.cost == approx(expected.cost, rel=1e-7)
     for field, value in vars(expected).items():
         np.testing.assert_allclose(getattr(solution, field), value, rtol=1e-4, atol=1e-3)
 
@@ -78,7 +78,7 @@ def test_a_cone_on_a_users_bare_variable_is_not_dropped():
         constraints=lambda _: [y >= 0],
         cost=lambda _: cp.sum_squares(x) + cp.sum_squares(y) + np.array([2, -2]) @ (x + y),
     )
-    assert layer(PAPER.mu, PAPER.sigma_sqrt, 3.0, 1.0).cost == pytest.approx(5179.2198, abs=1e-3)
+    assert layer(PAPER.mu, PAPER.sigma_sqrt, 3.0, 1.0).cost == approx(5179.2198, abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -103,6 +103,6 @@ def test_projections_are_orthogonal_and_have_the_right_jacobian(cones):
     size = cones.zero + cones.nonnegative + sum(cones.second_order) + 3 * cones.exponential
     for v in np.random.default_rng(0).normal(size=(40, size)):
         z, slope = project_on_dual(v, cones)
-        assert z @ (v - z) == pytest.approx(0, abs=1e-12)
+        assert z @ (v - z) == approx(0, abs=1e-12)
         expected = central_difference(lambda u: project_on_dual(u, cones)[0], v, 1e-6)
         np.testing.assert_allclose(slope.toarray(), expected, atol=1e-6)

@@ -10,7 +10,7 @@ import drcc_jax as dj
 from drcc_jax.backends import compact, interior_point, structured
 from experiments import solver_sweep
 from experiments.peers import ExpertLoop
-from tests.layer.systems import BACKENDS, PAPER, case, central_difference, layer_for
+from tests.layer.systems import BACKENDS, PAPER, approx, case, central_difference, layer_for
 
 
 def binding_lines(solution):
@@ -30,10 +30,8 @@ def test_more_binding_lines_than_the_first_capacity(backend):
     assert binding_lines(solution) > layer.capacity
     assert solution.fallback == (backend == "cvxpylayers")
     expected = ExpertLoop(system)(mu, sigma_sqrt, 2.0, rating=rating)
-    assert solution.cost == pytest.approx(expected.cost, rel=1e-7)
-    assert solve(radius + 0.01, warm_start=solution).cost == pytest.approx(
-        solve(radius + 0.01).cost
-    )
+    assert solution.cost == approx(expected.cost, rel=1e-7)
+    assert solve(radius + 0.01, warm_start=solution).cost == approx(solve(radius + 0.01).cost)
     _, slope = jax.jvp(lambda r: solve(r).generation, (radius,), (np.ones(1),))
     expected = central_difference(lambda r: solve(r).generation, radius)[:, 0]
     np.testing.assert_allclose(slope, expected, rtol=1e-4, atol=1e-5)
@@ -57,7 +55,7 @@ def test_a_warm_start_gives_the_same_answer_in_fewer_steps():
     foreign = layer_for("paper", "structured")(PAPER.mu, PAPER.sigma_sqrt, 1.0, 3.0)
     for start in (layer(-mu, sigma_sqrt, 1.0, 0.1), foreign):
         again = layer(mu, sigma_sqrt, 1.0, 3.05, warm_start=start)
-        assert again.cost == pytest.approx(cold.cost, rel=1e-10)
+        assert again.cost == approx(cold.cost, rel=1e-10)
 
 
 def test_an_answer_that_cannot_be_verified_goes_to_clarabel_and_says_so(monkeypatch):
@@ -70,7 +68,7 @@ def test_an_answer_that_cannot_be_verified_goes_to_clarabel_and_says_so(monkeypa
         PAPER.mu, PAPER.sigma_sqrt, 3.0, 1.0
     )
     assert solution.ok and solution.fallback
-    assert solution.cost == pytest.approx(5181.2198, rel=1e-7)
+    assert solution.cost == approx(5181.2198, rel=1e-7)
 
 
 def test_the_all_lines_problem_is_never_built():
