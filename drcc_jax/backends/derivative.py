@@ -17,7 +17,8 @@ from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Instance
 from drcc_jax.opf.reduced import Point, injections, lagrangian, objective
 
-_REFINEMENTS = 4
+_MOST_REFINEMENTS = 30
+_REFINED = 1e-7
 _ZEROS = Point(0.0, 0.0, 0.0, 0.0)
 
 
@@ -113,12 +114,18 @@ def _pseudo_solve(system: ActiveSystem, right: Point) -> Point:
 
     system.factorise()
     _, product = jax.linearize(conditions, system.point)
+    wanted, unravel = ravel_pytree(right)
 
-    def refine(_: Any, state: tuple[Point, Point]) -> tuple[Point, Point]:
-        total, _ = state
-        step = system.solve(jax.tree.map(jnp.subtract, right, product(total)))
-        return jax.tree.map(jnp.add, total, step), step
+    def refine(state: tuple) -> tuple:
+        total, last, count, _ = state
+        missing = wanted - ravel_pytree(product(unravel(total)))[0]
+        step = ravel_pytree(system.solve(unravel(missing)))[0]
+        total, count = total + step, count + 1
+        unsettled = count * jnp.minimum(jnp.max(jnp.abs(step)), jnp.max(jnp.abs(step - last)))
+        running = unsettled > _REFINED * jnp.max(jnp.abs(total - count * step))
+        return total, step, count, running & (count < _MOST_REFINEMENTS)
 
-    zero = jax.tree.map(jnp.zeros_like, right)
-    total, last = lax.fori_loop(0, _REFINEMENTS, refine, (zero, zero))
-    return jax.tree.map(lambda whole, step: whole - _REFINEMENTS * step, total, last)
+    zero = jnp.zeros_like(wanted)
+    start = (zero, zero, jnp.zeros(()), jnp.ones((), bool))
+    total, step, count, _ = lax.while_loop(lambda state: state[-1], refine, start)
+    return unravel(total - count * step)

@@ -7,7 +7,7 @@ M is block-diagonal by unit. J has two rows for each working row and island: ``f
 slope·d)`` and ``weight · factors @ d``. Eliminating dx leaves one small dense Cholesky.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,16 +38,22 @@ class NewtonSystem:
     """Factorises for M = diag(quadratic) + Σ weights · normal·normalᵀ.
 
     ``coupling`` covers the working rows alone; the islands' balances are added here.
+    ``price`` is the size of the multipliers, by which the regularisation is scaled.
     """
 
     def __init__(
-        self, local: Local, weights: jax.Array, factors: jax.Array, coupling: Coupling
+        self,
+        local: Local,
+        weights: jax.Array,
+        factors: jax.Array,
+        coupling: Coupling,
+        price: Any = 1.0,
     ) -> None:
-        self._factorise_units(local, weights)
+        self._factorise_units(local, weights, local.quadratic + PRIMAL_REGULARISATION * price)
         islands = len(local.balance)
-        of_islands = (1.0, 0.0, 1.0, DUAL_REGULARISATION, 0.0, DUAL_REGULARISATION)
+        of_islands = (1.0, 0.0, 1.0, DUAL_REGULARISATION / price, 0.0, DUAL_REGULARISATION / price)
         first, slope, weight, e11, e12, e22 = (
-            jnp.concatenate([part, np.full(islands, value)])[:, None]
+            jnp.concatenate([part, jnp.full(islands, value)])[:, None]
             for part, value in zip(coupling, of_islands, strict=True)
         )
         factors = jnp.concatenate([factors, local.balance])
@@ -85,12 +91,11 @@ class NewtonSystem:
             dx.append(right_x[2] / self._pivot_y - self._y_on_p * dx[0])
         return jnp.stack(dx), dy.reshape(2, -1)
 
-    def _factorise_units(self, local: Local, weights: jax.Array) -> None:
+    def _factorise_units(self, local: Local, weights: jax.Array, diagonal: jax.Array) -> None:
         """LDLᵀ of each block in the order y, p, d, with pivots as sums of squares.
 
         The weights span twenty orders of magnitude, so a pivot found by subtraction is noise.
         """
-        diagonal = local.quadratic + PRIMAL_REGULARISATION
         on_p, on_d = local.normals[:2]
         own_p = diagonal[0]
         if len(diagonal) == 3:

@@ -25,6 +25,7 @@ from drcc_jax.opf.reduced import (
 
 ACCEPTED_RESIDUAL = 1e-8
 _TARGET_RESIDUAL = 1e-11
+_USUAL_MULTIPLIER = 10.0
 # A step may carry a constraint this far past zero, or degenerate ones would block every step.
 _OVERSHOOT = 1e-12
 
@@ -115,18 +116,23 @@ class ActiveSystem:
         self._both, self._second_alone = active[0] & active[1], ~active[0] & active[1]
         self._first = active[0] | active[1]
         self._stiffness = self.curved * jnp.maximum(self.point.faces[0], 0) * rows.kappa
-        self._weights = (self.point.local > 0) / DUAL_REGULARISATION
+        # Near the edge of feasibility the multipliers and the cones' curvature grow without bound.
+        price = jnp.maximum(jnp.max(self.point.faces) / _USUAL_MULTIPLIER, 1)
+        give = DUAL_REGULARISATION / price
+        self._weights = (self.point.local > 0) / give
         # The second line holds the difference of two active planes, or the norm's curvature.
         coupling = Coupling(
             first=self._first * 1.0,
             slope=jnp.where(self._second_alone, self.slopes[1], self.slopes[0]),
             weight=jnp.where(self._both, -1.0, jnp.sqrt(self._stiffness * self.bend) * rows.spread),
-            e11=jnp.where(self._first, DUAL_REGULARISATION, 1.0),
+            e11=jnp.where(self._first, give, 1.0),
             e12=jnp.zeros_like(rows.mean),
-            e22=jnp.where(self._both, DUAL_REGULARISATION, 1.0),
+            e22=jnp.where(self._both, give, 1.0),
         )
         self._opening = jnp.where(self._both, self.slopes[0] - self.slopes[1], 1.0)
-        self._system = NewtonSystem(self.problem.local, self._weights, self.factors, coupling)
+        self._system = NewtonSystem(
+            self.problem.local, self._weights, self.factors, coupling, price
+        )
 
     def solve(self, right: Point, tilt_error: jax.Array | float = 0.0) -> Point:
         """Changes in x and in the active multipliers that change the residuals by ``right``."""
