@@ -20,7 +20,7 @@ def binding_lines(solution):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_more_binding_lines_than_the_first_capacity(backend):
     layer, (_, system, mu, sigma_sqrt) = layer_for("case118_ieee", backend), case("case118_ieee")
-    rating = 0.62 * system.grid.branches.rating
+    rating = 0.7 * system.grid.branches.rating
 
     def solve(radius, **keywords):
         return layer(mu, sigma_sqrt, radius[0], 1.0, line_limits=rating, **keywords)
@@ -42,7 +42,7 @@ def test_overflow_of_the_spare_slots_is_a_status_and_never_an_answer(monkeypatch
     _, system, mu, sigma_sqrt = case("case118_ieee")
     layer = dj.DRCCLayer(copy.copy(system), capacity=1)
     with pytest.raises(dj.SolveError, match="larger capacity"):
-        layer(mu, sigma_sqrt, 2.0, 1.0, line_limits=0.62 * system.grid.branches.rating)
+        layer(mu, sigma_sqrt, 2.0, 1.0, line_limits=0.7 * system.grid.branches.rating)
 
 
 def test_a_warm_start_gives_the_same_answer_in_fewer_steps():
