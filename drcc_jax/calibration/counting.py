@@ -102,6 +102,11 @@ def reliability(
     )
 
 
+def rows_held(system: System, solution: Solution, rows: np.ndarray) -> np.ndarray:
+    """``reliability(...).held`` for checked rows and a solution that is ok, with less overhead."""
+    return _count(system, limits_of(system, solution, TOLERANCE_MW, np), rows)[0]
+
+
 def _count(system: System, limits: Limits, errors: np.ndarray) -> tuple[Any, ...]:
     """Which rows hold, and how many break each generator limit, line limit and the balance."""
     held = np.empty(len(errors), bool)
@@ -134,7 +139,7 @@ def _pieces(at_risk: np.ndarray, rows: int) -> list[tuple[int, np.ndarray]]:
     size = _CHUNK_ENTRIES // rows
     return [
         (kind, elements[start : start + size])
-        for kind, elements in enumerate(map(np.flatnonzero, at_risk))
+        for kind, (elements,) in enumerate(marks.nonzero() for marks in at_risk)
         for start in range(0, len(elements), size)
     ]
 

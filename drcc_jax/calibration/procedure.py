@@ -10,7 +10,7 @@ import optax
 
 from drcc_jax.calibration.certificate import Certificate, Examiner, rows_to_certify
 from drcc_jax.calibration.checkpoint import Checkpoint
-from drcc_jax.calibration.counting import reliability
+from drcc_jax.calibration.counting import rows_held
 from drcc_jax.calibration.dependence import inflation
 from drcc_jax.calibration.descent import Descent, Progress
 from drcc_jax.calibration.documents import FilePath
@@ -101,7 +101,7 @@ def calibrate(
     final, certificate = _certified(search, options, tuned, table, split, worth)
 
     def score(trial: Trial) -> Score:
-        held_out = reliability(layer.system, trial.solution, table[split.held_out]).joint
+        held_out = rows_held(layer.system, trial.solution, table[split.held_out]).mean()
         return Score(trial.scale, trial.cost, trial.held / len(tuning), float(held_out))
 
     final_stats, multiplier, final_eps = scaling.arguments(final)
@@ -159,10 +159,10 @@ def _certified(
     held-out ones first would spend confidence.
     """
     system, rows = search.layer.system, table[split.held_out]
-    on_tuning = reliability(system, tuned.solution, search.rows).held
+    on_tuning = rows_held(system, tuned.solution, search.rows)
     known = max(worth, inflation(on_tuning)) if worth > 1 else None
     examiner = Examiner(rows, options.target, options.confidence, options.independent, known)
-    on_held_out = reliability(system, tuned.solution, rows).held
+    on_held_out = rows_held(system, tuned.solution, rows)
     examiner.notes += repeat_notes(split.repeated)
     examiner.note_drift(on_tuning, on_held_out)
     if not options.certify or tuned.held < search.needed(options.target):
@@ -180,7 +180,7 @@ def _certified(
 
     ladder = search.ladder(tuned)
     rung, certificate = examiner.descend(
-        len(ladder), lambda rung: reliability(system, ladder[rung].solution, rows).held
+        len(ladder), lambda rung: rows_held(system, ladder[rung].solution, rows)
     )
     if not certificate.certified:
         note = (

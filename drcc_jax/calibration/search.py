@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drcc_jax.calibration.counting import reliability
+from drcc_jax.calibration.counting import rows_held
 from drcc_jax.exceptions import SolveError
 from drcc_jax.opf.solution import PerConstraint, Solution, Status
 from drcc_jax.opf.system import System
@@ -85,7 +85,7 @@ class ScaleSearch:
         solution = self.solve(design, scale)
         if not solution.ok:
             return Trial(design, scale, solution, math.nan, -1)
-        held = reliability(self.layer.system, solution, self.rows).held
+        held = rows_held(self.layer.system, solution, self.rows)
         return Trial(design, scale, solution, float(solution.cost), int(held.sum()))
 
     def bisection(self, design: Design, needed: int) -> Trial:
@@ -135,7 +135,7 @@ class ScaleSearch:
         last = tuned
         foot = tuned.scale if tuned.scale > SMALLEST_SCALE else 1 / _LADDER_REACH
         while height < math.log(_LADDER_REACH) and not self._is_last(last):
-            height += 0.003 + 0.06 * height
+            height += 0.003 + 0.05 * height + 0.15 * height**2
             last = self.trial(tuned.design, tuned.scale + foot * math.expm1(height))
             if last.held >= rungs[-1].held:
                 rungs.append(last)

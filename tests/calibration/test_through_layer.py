@@ -1,0 +1,54 @@
+"""Calibration through the real solver. One layer serves all tests, as each compiles for seconds."""
+
+import numpy as np
+import pytest
+
+import drcc_jax as dj
+from experiments.compare_methods import scenario_dispatch
+from experiments.skewed_optimum import at_true_target, optimum, skewed_errors
+
+
+@pytest.fixture(scope="module")
+def layer():
+    return dj.DRCCLayer(dj.paper_system(), "structured")
+
+
+def test_shape_saves_a_tenth_and_nears_the_known_optimum(layer, tmp_path):
+    errors, truth = skewed_errors(1, 10_000, seed=0), skewed_errors(1, 200_000, seed=1)
+    radius, shape = (dj.calibrate(layer, errors, tune=tune) for tune in ("radius", "shape"))
+    by_radius, by_shape = (
+        at_true_target(layer, result, truth).premium for result in (radius, shape)
+    )
+    least = optimum(layer, truth).premium
+    assert 0.998 * least < by_shape < min(1.02 * least, 0.9 * by_radius)
+    assert shape.certificate.certified and shape.history.ok.all()
+
+    shape.save(tmp_path / "result.json")
+    loaded = dj.load_calibration(tmp_path / "result.json")
+    again = layer(*loaded.stats, loaded.multiplier, **loaded.inputs)
+    np.testing.assert_allclose(again.generation, shape.solution.generation, atol=1e-6)
+    np.testing.assert_array_equal(loaded.solution.generation, shape.solution.generation)
+
+
+def test_an_outlier_makes_the_start_infeasible_but_not_the_result(layer):
+    errors = dj.synthetic_errors(10_000, std=20)
+    errors[7] = [-900, 0]
+    result = dj.calibrate(layer, errors, trim=0)
+    assert not result.history.ok[0] and result.history.ok[-1]
+    assert result.certificate.certified and result.tuned.tuning_reliability == 0.95
+
+
+def test_unreachable_target_ends_at_the_edge_of_feasibility(layer):
+    result = dj.calibrate(layer, dj.synthetic_errors(10_000, std=200), steps=0)
+    mu, sigma_sqrt, radius = result.stats
+    assert not result.reached and result.solution.ok
+    assert not layer(mu, sigma_sqrt, 1.02 * radius, result.multiplier, throw=False).ok
+
+
+def test_scenario_baseline_equals_the_layer_on_the_same_interval(layer):
+    """With one site in error, an ellipsoid is the interval between two scenarios."""
+    solution = layer(np.array([0.0, -1.0]), np.diag([0.0, 1.0]), np.float64(9), np.float64(1))
+    rows = np.array([[0.0, -10.0], [0.0, 8.0], [0.0, 3.0]])
+    found = scenario_dispatch(solution, layer.system, rows)
+    np.testing.assert_allclose(found.cost, solution.cost, rtol=1e-6)
+    assert dj.reliability(layer.system, found, rows).joint == 1
