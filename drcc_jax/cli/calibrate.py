@@ -77,7 +77,7 @@ def _show_progress(console: Console, state: Any) -> None:
     elif state.stage == "certificate":
         console.progress("Certifying on the held-out rows.")
     elif state.step == 0:
-        console.progress(f"Bisection gives a cost of {number(state.cost)}. Starting the descent.")
+        console.progress(f"Bisection gives a cost of {number(state.cost)}. Compiling the descent.")
     else:
         console.progress(
             f"Step {state.step} of {state.steps}: the best cost is {number(state.cost)}, and holds "
@@ -103,7 +103,10 @@ def _findings(
     )
     chart = sections.frontier_chart(curve, table, result.target, _NAME)
     details = f"{result.certificate.claim} {result.certificate.assumption}"
-    reading = "The premium is the cost less the cost with no uncertainty."
+    reading = (
+        "The line follows the calibrated dispatch as its margin changes. The premium is the cost "
+        "less the cost with no uncertainty."
+    )
     margin = result.stats._replace(radius=result.final.scale)  # type: ignore[arg-type]
     protected = None if isinstance(result.multiplier, PerConstraint) else margin
     return Findings(

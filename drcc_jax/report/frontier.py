@@ -50,7 +50,8 @@ def plot_frontier(
     ax.yaxis.set_major_formatter(style.thousands)
     if target is not None:
         _mark_target(ax, float(scale(target)), target)
-    _name_points(ax, marked, scale(marked["reliability"]), highlight)
+    places = {"position": scale(marked["reliability"]), "side": _sides(marked, curve, high - low)}
+    _name_points(ax, marked.assign(**places), highlight)
     if points is not None and len(missing := points.index.difference(marked.index, sort=False)):
         note = f"No dispatch: {', '.join(map(plot_label, missing))}"
         ax.text(0.99, 0.02, note, transform=ax.transAxes, ha="right", color=style.GREY)
@@ -108,28 +109,35 @@ def _mark_target(ax: "Axes", position: float, target: float) -> None:
     )
 
 
-def _name_points(
-    ax: "Axes", points: "pd.DataFrame", positions: np.ndarray, highlight: str | None
-) -> None:
-    """Write each name under the rising curve, right of its point and below any neighbour's."""
+def _sides(points: "pd.DataFrame", curve: "pd.DataFrame", span: float) -> np.ndarray:
+    """Where a name clears the rising curve: 1 for down and right, −1 for up and left."""
+    if curve.empty:
+        return np.ones(len(points))
+    dearest = curve.groupby("reliability")["premium"].max()
+    on_curve = np.interp(points["reliability"], dearest.index, dearest, np.inf, np.inf)
+    return np.where(points["premium"] > on_curve + 0.02 * span, -1, 1)
+
+
+def _name_points(ax: "Axes", points: "pd.DataFrame", highlight: str | None) -> None:
+    """Mark each point, and write its name on its ``side`` but below any neighbour's name."""
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    across = (positions - left) / (right - left)
-    heights = (points["premium"].to_numpy() - bottom) / (top - bottom)
     placed: list[tuple[float, float]] = []
-    for row in np.argsort(-heights, kind="stable"):
-        name, x, y = points.index[row], across[row], heights[row]
+    for point in points.sort_values("premium", ascending=False, kind="stable").itertuples():
+        x, y = (point.position - left) / (right - left), (point.premium - bottom) / (top - bottom)
         neighbours = [other_y for other_x, other_y in placed if abs(other_x - x) < 0.12]
-        lowered = min([y - 0.035, *(other - _LABEL_GAP for other in neighbours)])
+        lowered = min([y - 0.035 * point.side, *(other - _LABEL_GAP for other in neighbours)])
         placed.append((x, lowered))
-        colour = style.ORANGE if name == highlight else style.INK
-        ax.scatter(positions[row], points["premium"].iloc[row], 60, colour, ec="white", zorder=3)
+        colour, weight = (style.ORANGE, "bold") if point.Index == highlight else (style.INK, None)
+        ax.scatter(point.position, point.premium, 60, colour, ec="white", zorder=3)
+        near_edge = (1 - point.side) / 2, 0.5
         ax.annotate(
-            plot_label(name),
+            plot_label(point.Index),
             (x, y),
-            xytext=(x + 0.025, lowered),
+            xytext=(x + 0.025 * point.side, lowered),
             xycoords="axes fraction",
+            ha="left" if point.side > 0 else "right",
             va="center",
             color=colour,
-            fontweight="bold" if name == highlight else "normal",
-            arrowprops={"arrowstyle": "-", "color": style.GREY, "lw": 0.6, "relpos": (0, 0.5)},
+            fontweight=weight,
+            arrowprops={"arrowstyle": "-", "color": style.GREY, "lw": 0.6, "relpos": near_edge},
         )
