@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
 
 
 def skewed_errors(site_shape: float, rows: int, seed: int) -> np.ndarray:
-    """Two independent, reflected gamma variables of mean 0, with the long tail towards shortfall."""
+    """Two independent gamma variables, centred, with the long tail towards shortfall."""
     draws = np.random.default_rng(seed).gamma(site_shape, size=(rows, 2))
     return (site_shape - draws) * STD / np.sqrt(2 * site_shape)
 

@@ -33,13 +33,20 @@ class Checkpoint:
     """A file that belongs to one run: the same data, system, layer, settings and optimiser."""
 
     def __init__(
-        self, path: FilePath, search: ScaleSearch, options: Options, baseline: Trial
+        self,
+        path: FilePath,
+        errors: np.ndarray,
+        search: ScaleSearch,
+        options: Options,
+        baseline: Trial,
     ) -> None:
         self._path = Path(path)
         layer = search.layer
         settings = {**vars(options), "formulation": options.formulation.name, "optimizer": None}
         parts = {
-            "errors": [hashlib.sha256(search.rows.tobytes()).hexdigest(), search.rows.shape],
+            "errors": [
+                hashlib.sha256(rows.tobytes()).hexdigest() for rows in (errors, search.rows)
+            ],
             "system": [system_record(layer.system), search.inputs],
             # A user's CVXPY terms show only in what they do to the cost.
             "layer": [layer.backend, layer.options, layer.is_extended and f"{baseline.cost:.6g}"],
@@ -63,7 +70,7 @@ class Checkpoint:
         leaves, structure = jax.tree.flatten(fresh)
         if len(leaves) != len(stored["leaves"]):
             raise InputError(f"The checkpoint {self._path} is from another version of optax.")
-        return structure.unflatten(map(_restored, leaves, stored["leaves"]))
+        return jax.tree.unflatten(structure, map(_restored, leaves, stored["leaves"]))
 
     def write(self, snapshot: Snapshot) -> None:
         leaves = [jax.random.key_data(x) if _is_key(x) else x for x in jax.tree.leaves(snapshot)]
@@ -76,7 +83,9 @@ def _is_key(leaf: Any) -> bool:
 
 def _restored(like: Any, stored: Any) -> Any:
     if _is_key(like):
-        return jax.random.wrap_key_data(np.array(stored, np.uint32), impl=jax.random.key_impl(like))
+        return jax.random.wrap_key_data(
+            jnp.array(stored, np.uint32), impl=jax.random.key_impl(like)
+        )
     array = np.array(stored, np.asarray(like).dtype)
     return jnp.asarray(array) if isinstance(like, jax.Array) else array
 

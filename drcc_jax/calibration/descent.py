@@ -112,7 +112,9 @@ class Descent:
             offset = math.log(max(first_scale, SMALLEST_SCALE) / float(self._setting.scale))
             parameters = origin._replace(scale=origin.scale + offset)
         state = State(parameters, origin, jnp.ones(()), self._options.optimizer.init(parameters))
-        history = History(*[np.zeros(0)] * 5, ok=np.zeros(0, bool))
+        history = History._make(
+            np.zeros(0, bool if name == "ok" else float) for name in History._fields
+        )
         # A weakly typed leaf would change its type in the first step and compile the loop again.
         state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
         return Snapshot(state, history, origin, -1.0)

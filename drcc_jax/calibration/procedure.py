@@ -94,7 +94,7 @@ def calibrate(
     design = Design.of(stats, layer.system, "allocation" in options.tune)
     baseline = search.bisection(design, search.needed(options.target))
     report("descent", 0, baseline)
-    store = None if checkpoint is None else Checkpoint(checkpoint, search, options, baseline)
+    store = None if checkpoint is None else Checkpoint(checkpoint, table, search, options, baseline)
     descent = Descent(search, options, baseline, len(tuning) / worth)
     tuned, history = descent.run(scaling.first_scale, store, report)
     report("certificate", options.steps, tuned)

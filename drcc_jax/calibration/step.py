@@ -181,9 +181,8 @@ def _objective(
     penalty = (jax.nn.relu(price + _STIFFNESS * quantile) ** 2 - price**2) / (2 * _STIFFNESS)
     loss = (safe.cost - setting.cost) / setting.cost_slope + penalty
     shares = batch.weights @ (excess <= 0), smooth_share(excess, batch.weights, batch.width)
-    record = History(
-        scale, solution.cost, *(jnp.where(ok, x, jnp.nan) for x in (*shares, loss)), ok
-    )
+    exact, smooth, shown_loss = (jnp.where(ok, value, jnp.nan) for value in (*shares, loss))
+    record = History(scale, solution.cost, exact, smooth, shown_loss, ok)
     return jnp.where(ok, loss, jnp.inf), (solution, quantile, record)
 
 

@@ -59,6 +59,7 @@ def load_calibration(path: FilePath) -> Calibration:
 
 def _calibration_from(stored: dict[str, Any]) -> Calibration:
     certificate = _known(Certificate, stored["certificate"])
+    certificate["notes"] = tuple(certificate["notes"])
     multiplier, history = stored["multiplier"], stored["history"]
     scores: dict[str, Any] = {
         name: Score(*(float(stored[name][field]) for field in Score._fields)) for name in _SCORES
@@ -66,7 +67,7 @@ def _calibration_from(stored: dict[str, Any]) -> Calibration:
     return Calibration(
         system=system_from(stored["system"]),
         solution=_solution_from(stored["solution"]),
-        certificate=Certificate(**certificate | {"notes": tuple(certificate["notes"])}),
+        certificate=Certificate(**certificate),
         stats=_arrays(Ellipsoid, stored["stats"]),
         multiplier=(
             _arrays(PerConstraint, multiplier)

@@ -136,6 +136,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(simple, skewed, tmp_pat
     before = path.read_bytes()
     for change, message in [
         ({"errors": 1.01 * skewed}, "in: errors"),
+        ({"errors": np.vstack([skewed[:-1], [0, 0]])}, "in: errors"),
         ({"seed": 1}, "in: settings"),
         ({"load": [0, 141]}, "in: system"),
         ({"layer": OneGeneratorLayer(headroom=99)}, "in: system"),
