@@ -139,5 +139,6 @@ def _name_points(ax: "Axes", points: "pd.DataFrame", highlight: str | None) -> N
             va="center",
             color=colour,
             fontweight=weight,
+            bbox={"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.85, "lw": 0},
             arrowprops={"arrowstyle": "-", "color": style.GREY, "lw": 0.6, "relpos": near_edge},
         )
