@@ -15,6 +15,24 @@ def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def per_device(tree: Any) -> Any:
+    """Inside ``shard_map``, mark every value as differing by device; elsewhere do nothing.
+
+    ``shard_map`` wants a loop's start, or both branches of a condition, marked as the result is.
+    """
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def mark(leaf: Any) -> Any:
+        marked = jax.typeof(leaf).manual_axis_type.varying
+        return lax.pcast(leaf, tuple(axis for axis in axes if axis not in marked), to="varying")
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def loop(running: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any) -> Any:
+    return lax.while_loop(running, lambda state: per_device(advance(state)), per_device(state))
+
+
 def rarely(needed: jax.Array, function: Callable[..., Any], default: Any, *args: Any) -> Any:
     """``function(*args) if needed else default``, where only the items that need it pay.
 
@@ -28,7 +46,7 @@ def rarely(needed: jax.Array, function: Callable[..., Any], default: Any, *args:
 def _rarely(needed: jax.Array, function: Callable[..., Any], default: Any, args: Any) -> Any:
     @jax.custom_batching.custom_vmap
     def choose(needed: jax.Array, default: Any, args: Any) -> Any:
-        return lax.cond(needed, lambda: function(*args), lambda: default)
+        return lax.cond(needed, lambda: per_device(function(*args)), lambda: per_device(default))
 
     @choose.def_vmap
     @in_float64

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from drcc_jax.backends.control import rarely
+from drcc_jax.backends.control import loop, per_device, rarely
 from drcc_jax.backends.polish import ActiveSystem
 from drcc_jax.backends.precision import in_float64
 from drcc_jax.backends.working_set import WorkingSet, pick_slots, resize
@@ -49,6 +49,12 @@ def differentiable_optimum(
         change = _pseudo_solve(system, _with_slots(lines, right, slots))
         return _with_slots(lines, change, len(found.ids))
 
+    # Jitted to keep the grid's constants inside, where a linear solve under shard_map needs them.
+    @jax.jit
+    def matrix_times(instance: Instance, ids: jax.Array, point: Point, change: Point) -> Point:
+        return jax.jvp(functools.partial(conditions, instance, ids), (point,), (change,))[1]
+
+    @jax.jit
     def solve(instance: Instance, found: WorkingSet, right: Point) -> Point:
         change = solve_in(usual_slots, instance, found, right)
         if usual_slots == len(found.ids):
@@ -70,12 +76,13 @@ def differentiable_optimum(
         # One flat vector, since JAX cannot transpose a solve with a part that is constant.
         right, unravel = ravel_pytree(drift)
 
+        held = per_device((instance, found.ids, point))
+
         def product(flat: jax.Array) -> jax.Array:
-            at_point = functools.partial(conditions, instance, found.ids)
-            return ravel_pytree(jax.jvp(at_point, (point,), (unravel(flat),))[1])[0]
+            return ravel_pytree(matrix_times(*held, unravel(flat)))[0]
 
         def solve_flat(_: Any, flat: jax.Array) -> jax.Array:
-            return ravel_pytree(solve(lax.stop_gradient(instance), found, unravel(flat)))[0]
+            return ravel_pytree(solve(lax.stop_gradient(held[0]), found, unravel(flat)))[0]
 
         return point, unravel(lax.custom_linear_solve(product, -right, solve_flat, symmetric=True))
 
@@ -92,6 +99,7 @@ def differentiable_optimum(
         _, change = jax.jvp(lambda i: lagrangian_at(i, found.ids, point), (instance,), tangents[:1])
         return value_of(instance, found), change
 
+    found = per_device(found)
     return value_of(instance, found), point_of(instance, found)
 
 
@@ -127,5 +135,5 @@ def _pseudo_solve(system: ActiveSystem, right: Point) -> Point:
 
     zero = jnp.zeros_like(wanted)
     start = (zero, zero, jnp.zeros(()), jnp.ones((), bool))
-    total, step, count, _ = lax.while_loop(lambda state: state[-1], refine, start)
+    total, step, count, _ = loop(lambda state: state[-1], refine, start)
     return unravel(total - count * step)

@@ -17,7 +17,7 @@ from drcc_jax.backends import conic_newton
 from drcc_jax.backends.checked_layer import Canonical, CheckedLayer, LayerOutput
 from drcc_jax.backends.conic import solve_with_clarabel
 from drcc_jax.backends.conic_derivative import differentiable_optimum
-from drcc_jax.backends.control import select
+from drcc_jax.backends.control import loop, select
 from drcc_jax.backends.cvxpy_model import ConicData, ConicModel
 from drcc_jax.backends.polish import ACCEPTED_RESIDUAL
 from drcc_jax.backends.precision import jit_float64
@@ -185,4 +185,4 @@ class ExtendedBackend:
         start = layer.answer_like(jnp.zeros(columns - 1), jnp.zeros(rows))
         status = jnp.where(valid, RUNNING, Status.INVALID_INPUT.value).astype(np.int32)
         state = (blank.ids, start._replace(status=status), jnp.zeros((), np.int32))
-        return lax.while_loop(lambda state: state[1].status == RUNNING, solve_once, state)[:2]
+        return loop(lambda state: state[1].status == RUNNING, solve_once, state)[:2]

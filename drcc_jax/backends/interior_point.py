@@ -8,10 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from drcc_jax.backends import cones
-from drcc_jax.backends.control import select
+from drcc_jax.backends.control import loop, select
 from drcc_jax.backends.newton import Coupling, NewtonSystem
 from drcc_jax.backends.polish import Candidate, candidate_from
 from drcc_jax.opf.reduced import ConicAnswer, Reduced, combined, injections, local_excess, safe_sqrt
@@ -62,7 +61,7 @@ def interior_point(
 
     start = method.start()
     state = (start, method.residuals(start), jnp.ones(()), jnp.zeros((), np.int32), wanted)
-    iterate, residuals, _, count, _ = lax.while_loop(lambda state: state[-1], advance, state)
+    iterate, residuals, _, count, _ = loop(lambda state: state[-1], advance, state)
     infeasible = method.proves_infeasible(iterate, residuals)
     answer = ConicAnswer(iterate.x, iterate.dual, iterate.cone_dual, iterate.balance)
     return candidate_from(problem, factors, answer, infeasible)._replace(iterations=count)

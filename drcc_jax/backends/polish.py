@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from drcc_jax.backends.control import loop
 from drcc_jax.backends.newton import DUAL_REGULARISATION, Coupling, NewtonSystem
 from drcc_jax.opf.reduced import (
     ConicAnswer,
@@ -203,7 +203,7 @@ def polish(
     faces = jnp.where(problem.rows.flat, faces, jnp.stack([lead, -jnp.ones_like(lead)]))
     start = evaluate(candidate.point._replace(faces=faces), candidate.tilt)
     state: tuple = (*start, jnp.zeros((), np.int32), budget > 0)
-    point, tilt, _, error, count, _ = lax.while_loop(lambda state: state[-1], advance, state)
+    point, tilt, _, error, count, _ = loop(lambda state: state[-1], advance, state)
     return Candidate(point, tilt, candidate.infeasible, candidate.iterations + count), error
 
 

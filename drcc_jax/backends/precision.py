@@ -66,7 +66,7 @@ def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
             return _where(real, jax.tree.leaves(linear(*changes)))
 
         moved = _call(of_changes, (linear,), _where(moving, changes))
-        zeros = [np.zeros(leaf.shape, jax.dtypes.float0) for leaf in results]
+        zeros = [SymbolicZero(jax.typeof(leaf).to_tangent_aval()) for leaf in results]
         return result, jax.tree.unflatten(result_structure, _merge(real, moved, zeros))
 
     return sealed
@@ -123,7 +123,7 @@ def _transpose(cotangents: Sequence[Any], *args: Any, program: Any, fixed: int) 
     known = [not flag for flag in unknown]
     # Leaving out the unused results spares, say, a cost gradient the dispatch's linear solve.
     used = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
-    shapes = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in _where(unknown, args)]
+    types = [arg.aval for arg in _where(unknown, args)]
     if not any(used):
         return [None] * len(args)
 
@@ -132,7 +132,7 @@ def _transpose(cotangents: Sequence[Any], *args: Any, program: Any, fixed: int) 
             merged = _merge(unknown, changes, _merge(known, values, args))
             return _where(used, _evaluate(*merged, program=program))
 
-        return jax.linear_transpose(forward, *shapes)(list(cotangents))
+        return jax.linear_transpose(forward, *map(ad.zeros_like_aval, types))(list(cotangents))
 
     results = _call(transposed, (_where(known, args),), _where(used, cotangents))
     return _merge(unknown, results, [None] * len(args))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from drcc_jax.backends.choice import build_backend
+from drcc_jax.backends.control import per_device
 from drcc_jax.backends.precision import jit_float64
 from drcc_jax.opf.assembly import assemble, blanked
 from drcc_jax.opf.inputs import InputChecker, Inputs
@@ -56,6 +57,7 @@ class Program:
         }
 
     def __call__(self, inputs: Inputs, warm_start: Any) -> Solution:
+        inputs, warm_start = per_device((inputs, warm_start))
         constant, warm_start = jax.tree.map(_held_constant, (inputs, warm_start))
         instance, valid, parameters = self._prepare(constant)
         found = self.backend.search(instance, valid, warm_start, parameters)

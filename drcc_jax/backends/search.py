@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from drcc_jax.backends.control import rarely, select
+from drcc_jax.backends.control import loop, rarely, select
 from drcc_jax.backends.polish import ACCEPTED_RESIDUAL, Candidate, polish
 from drcc_jax.backends.working_set import LINE_TOLERANCE, WorkingSet
 from drcc_jax.opf.lines import Lines
@@ -116,4 +115,4 @@ def search(
         return outcome, jnp.where(extend, afresh, attempt + 1).astype(np.int32), rounds + 1
 
     state = (start, (~warm).astype(np.int32), jnp.zeros((), np.int32))
-    return lax.while_loop(lambda state: state[0].status == RUNNING, solve_once, state)[0]
+    return loop(lambda state: state[0].status == RUNNING, solve_once, state)[0]
