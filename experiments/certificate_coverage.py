@@ -1,7 +1,7 @@
 """How often the certificate is wrong, over independent synthetic data sets on the 9-bus system.
 
 A certificate is wrong if the dispatch's true reliability, counted on 500,000 fresh rows, is below
-its lower bound. The last row is a control: it takes dependent rows as independent.
+its lower bound.
 
     python -m experiments.certificate_coverage
 """
@@ -77,8 +77,6 @@ def main() -> None:
     print("| --- | --: | --: | --: | --: | --: |")
     for kind in KINDS:
         print(table_row(kind, coverage(layer, kind, *sizes, **keywords)), flush=True)
-    control = coverage(layer, "autoregressive", *sizes, independent=True, **keywords)
-    print(table_row("autoregressive, `independent=True`", control))
 
 
 if __name__ == "__main__":
