@@ -14,6 +14,7 @@ from cvxpylayers.jax import CvxpyLayer
 from drcc_jax.backends.conic import ConeProgram, Cones, ConeSolution, solve_with_clarabel
 from drcc_jax.backends.control import on_host
 from drcc_jax.backends.fallback import constraint_rows
+from drcc_jax.grid.flow_solver import SparseMap
 
 _TOLERANCE = 1e-8
 
@@ -60,6 +61,9 @@ class CheckedLayer(CvxpyLayer):
             super().__init__(
                 problem, list(parameters), variables, solver=_ClarabelForm(), canon_backend="COO"
             )
+        # XLA spends up to minutes folding the index arithmetic of the layer's own sparse products.
+        maps = self.ctx.reduced_P.reduced_mat, self.ctx.q, self.ctx.reduced_A.reduced_mat
+        self.P, self.q, self.A = cast(Any, map(SparseMap, maps))
         self.cones = Cones.of(self.ctx.cone_dims)
         self.columns = {
             variable.id: recovery.primal
