@@ -33,6 +33,11 @@ def loop(running: Callable[[Any], Any], advance: Callable[[Any], Any], state: An
     return lax.while_loop(running, lambda state: per_device(advance(state)), per_device(state))
 
 
+def if_any(needed: jax.Array, function: Callable[[], Any], default: Any) -> Any:
+    """``function() if needed else default``. A batch skips it only if no item needs it."""
+    return loop(lambda state: state[0], lambda _: (False, function()), (needed, default))[1]
+
+
 def rarely(needed: jax.Array, function: Callable[..., Any], default: Any, *args: Any) -> Any:
     """``function(*args) if needed else default``, where only the items that need it pay.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from drcc_jax.backends import cones
 from drcc_jax.backends.control import loop, select
-from drcc_jax.backends.newton import Coupling, NewtonSystem
+from drcc_jax.backends.newton import Coupling, NewtonSystem, times
 from drcc_jax.backends.polish import Candidate, candidate_from
 from drcc_jax.opf.reduced import ConicAnswer, Reduced, combined, injections, local_excess, safe_sqrt
 
@@ -41,10 +41,8 @@ class _Residuals(NamedTuple):
     balance: jax.Array
 
 
-def interior_point(
-    problem: Reduced, factors: jax.Array, tolerance: jax.Array, wanted: jax.Array
-) -> Candidate:
-    """If ``wanted``, iterate until the mean complementarity is below ``tolerance``."""
+def interior_point(problem: Reduced, factors: jax.Array, tolerance: jax.Array | float) -> Candidate:
+    """Iterate until the mean complementarity is below ``tolerance``."""
     method = _Method(problem, factors)
 
     def advance(state: tuple) -> tuple:
@@ -60,7 +58,13 @@ def interior_point(
         return iterate, residuals, infeasibility, count + 1, running & (count < _MAX_ITERATIONS)
 
     start = method.start()
-    state = (start, method.residuals(start), jnp.ones(()), jnp.zeros((), np.int32), wanted)
+    state = (
+        start,
+        method.residuals(start),
+        jnp.ones(()),
+        jnp.zeros((), np.int32),
+        jnp.ones((), bool),
+    )
     iterate, residuals, _, count, _ = loop(lambda state: state[-1], advance, state)
     infeasible = method.proves_infeasible(iterate, residuals)
     answer = ConicAnswer(iterate.x, iterate.dual, iterate.cone_dual, iterate.balance)
@@ -115,7 +119,7 @@ class _Method:
         cone, balance = self._network(iterate.x)
         z = iterate.cone_dual
         on_rows = jnp.stack([z[0], self.weight * z[1] - self.mean * z[0]])
-        on_units = jnp.concatenate([on_rows, iterate.balance], axis=1) @ self.all_factors
+        on_units = times(jnp.concatenate([on_rows, iterate.balance], axis=1), self.all_factors.T)
         force = combined(self.local, iterate.dual)
         force += jnp.pad(injections(self.local, on_units), ((0, len(force) - 2), (0, 0)))
         return _Residuals(
@@ -171,7 +175,7 @@ class _Method:
 
     def _network(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The linear parts of the cones and of the balances."""
-        both = injections(self.local, x) @ self.all_factors.T
+        both = times(injections(self.local, x), self.all_factors)
         f, t = both[:, : self.count]
         cone = jnp.stack([f - self.mean * t, self.weight * t, jnp.zeros_like(t)])
         return cone, both[:, self.count :]

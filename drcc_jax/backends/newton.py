@@ -21,6 +21,14 @@ from drcc_jax.opf.reduced import Local
 PRIMAL_REGULARISATION = 1e-8
 DUAL_REGULARISATION = 1e-9
 _RELATIVE_REGULARISATION = 2e-14
+_SMALL_PRODUCT = 3000
+
+
+def times(left: jax.Array, right: jax.Array) -> jax.Array:
+    """``left @ right.T``. A small one is written so that it fuses, and spares a library call."""
+    if left.size * len(right) > _SMALL_PRODUCT:
+        return left @ right.T
+    return jnp.sum(left[..., None, :] * right, axis=-1)
 
 
 class Coupling(NamedTuple):
@@ -69,7 +77,7 @@ class NewtonSystem:
             ]
         )
         eye = np.eye(len(factors))
-        schur = self._gram_factor @ self._gram_factor.T
+        schur = times(self._gram_factor, self._gram_factor)
         schur = schur * (1 + _RELATIVE_REGULARISATION * np.eye(len(schur))) + jnp.block(
             [[e11 * eye, e12 * eye], [e12 * eye, e22 * eye]]
         )

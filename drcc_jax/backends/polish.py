@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from drcc_jax.backends.control import loop
-from drcc_jax.backends.newton import DUAL_REGULARISATION, Coupling, NewtonSystem
+from drcc_jax.backends.newton import DUAL_REGULARISATION, Coupling, NewtonSystem, times
 from drcc_jax.opf.reduced import (
     ConicAnswer,
     Point,
@@ -85,7 +85,7 @@ class ActiveSystem:
         (local, rows, targets), point = self.problem, self.point
         on_faces = multipliers(point.faces)
         on_rows = jnp.stack([sum(on_faces), sum(on_faces * self.slopes)])
-        on_units = injections(local, on_rows @ self.factors + point.balance @ local.balance)
+        on_units = injections(local, times(on_rows, self.factors.T) + point.balance @ local.balance)
         gradient = (
             local.quadratic * point.x + local.linear + combined(local, multipliers(point.local))
         )
@@ -208,7 +208,7 @@ def polish(
 
 
 def _row_flows(problem: Reduced, factors: jax.Array, x: jax.Array) -> jax.Array:
-    return injections(problem.local, x) @ factors.T
+    return times(injections(problem.local, x), factors)
 
 
 def _until_sign_change(signed: jax.Array, change: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.backends.control import loop, rarely, select
+from drcc_jax.backends.control import loop, rarely
 from drcc_jax.backends.polish import ACCEPTED_RESIDUAL, Candidate, polish
 from drcc_jax.backends.working_set import LINE_TOLERANCE, WorkingSet
 from drcc_jax.opf.lines import Lines
@@ -27,8 +27,8 @@ class Strategy(NamedTuple):
     """How to solve on one working set. Attempt 0 polishes the point in hand.
 
     Attributes:
-        solver: (problem, factors, attempt, last candidate) to a new candidate, for attempts from
-            1 on; it does no work in attempt 0.
+        solver: (problem, factors, attempt, last candidate) to a new candidate; in attempt 0,
+            to the last one.
         budgets: the polishing steps allowed in each attempt.
         rounds: the most solves before giving up.
         fallback_attempt: the attempt that counts as falling back.
@@ -70,7 +70,7 @@ def search(
         problem = lines.reduced(instance, ids)
         factors = lines.completed(instance, ids, factors_of(ids))
         held = Candidate(*outcome.working[1:], jnp.zeros((), bool), jnp.zeros((), np.int32))
-        candidate = select(attempt > 0, strategy.solver(problem, factors, attempt, held), held)
+        candidate = strategy.solver(problem, factors, attempt, held)
         budget = jnp.asarray(strategy.budgets, np.int32)[attempt] * ~candidate.infeasible
         candidate, residual = polish(problem, factors, candidate, budget)
         working = WorkingSet(ids, candidate.point, candidate.tilt)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from drcc_jax.backends.compact import CompactBackend
-from drcc_jax.backends.control import rarely
+from drcc_jax.backends.control import if_any, rarely
 from drcc_jax.backends.fallback import clarabel_candidate
 from drcc_jax.backends.interior_point import interior_point
 from drcc_jax.backends.polish import Candidate
@@ -26,14 +26,14 @@ def structured_backend(lines: Lines, seed: Seed, slots: int, fallback: bool) -> 
 
 
 def _loose_then_tight(
-    problem: Reduced, factors: jax.Array, attempt: jax.Array, _: Candidate
+    problem: Reduced, factors: jax.Array, attempt: jax.Array, held: Candidate
 ) -> Candidate:
     gap = jnp.where(attempt == 1, _LOOSE_GAP, _TIGHT_GAP)
-    return interior_point(problem, factors, gap, attempt > 0)
+    return if_any(attempt > 0, lambda: interior_point(problem, factors, gap), held)
 
 
-def _tight(problem: Reduced, factors: jax.Array, attempt: jax.Array, _: Candidate) -> Candidate:
-    return interior_point(problem, factors, jnp.asarray(_TIGHT_GAP), attempt == 1)
+def _tight(problem: Reduced, factors: jax.Array, attempt: jax.Array, held: Candidate) -> Candidate:
+    return if_any(attempt == 1, lambda: interior_point(problem, factors, _TIGHT_GAP), held)
 
 
 def _tight_then_clarabel(
