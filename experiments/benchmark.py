@@ -23,7 +23,8 @@ from experiments.cases import BENCHMARK_SITES, Case, load_case
 from experiments.peers import ExpertLoop, stock_layer
 
 KAPPA = 3.0
-STOCK_UP_TO_BUSES = 500
+# The stock layer takes minutes to build on larger grids.
+LARGEST_GRID = {"structured": np.inf, "cvxpylayers": 3000, "stock": 500}
 QUICK_CASES = ("case118_ieee", "case300_ieee")
 CURVES = {
     "stock": "stock layer",
@@ -47,6 +48,8 @@ def stacked(calls: list[tuple]) -> tuple:
 def median_times(runs: dict[str, tuple[Callable, Sequence]], passes: int = 3) -> dict[str, float]:
     """Milliseconds a call. The methods take turns, so that a drift in speed hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in runs}
+    for function, calls in runs.values():
+        jax.block_until_ready(function(*calls[0]))
     for _ in range(passes):
         for name, (function, calls) in runs.items():
             for arguments in calls:
@@ -92,7 +95,7 @@ def dispatch_runs(layer: dj.DRCCLayer, calls: Sequence[tuple]) -> dict[str, tupl
 
 def measure(case: Case, quick: bool) -> dict[str, Any]:
     buses = len(case.system.grid.buses.number)
-    on_host = varied(case, 30 if buses <= 500 else 10 if buses <= 3000 else 3)
+    on_host = varied(case, 30 if buses <= 500 else 10 if buses <= 3000 else 5)
     calls, nominal = (
         jax.device_put(on_host),
         jax.device_put((case.mu, case.sigma_sqrt, np.float64(KAPPA))),
@@ -104,7 +107,7 @@ def measure(case: Case, quick: bool) -> dict[str, Any]:
 
     layers: dict[str, dj.DRCCLayer] = {}
     runs: dict[str, tuple] = {}
-    for name in ("structured", "cvxpylayers", "stock")[: 3 if buses <= STOCK_UP_TO_BUSES else 2]:
+    for name in (name for name, largest in LARGEST_GRID.items() if buses <= largest):
         start = time.perf_counter()
         if name != "stock":
             layers[name] = dj.DRCCLayer(case.system, name)
@@ -132,10 +135,8 @@ def measure(case: Case, quick: bool) -> dict[str, Any]:
         starts = [layer(1.01 * mu, factor, 0.99 * kappa, 1.0) for mu, factor, kappa in calls]
         warm_calls = [(*call, start) for call, start in zip(calls, starts, strict=True)]
         runs["warm"] = cost_and_gradient(cost_of(layer)), warm_calls
-        runs |= dispatch_runs(layer, on_host)
-    for function, arguments in runs.values():
-        function(*arguments[0])
-    return result | {"ms": median_times(runs)}
+        runs |= dispatch_runs(layer, on_host) if buses <= 3000 else {}
+    return result | {"ms": median_times(runs, passes=3 if buses <= 3000 else 1)}
 
 
 def measure_batch(size: int = 256) -> dict[str, float]:
@@ -217,10 +218,10 @@ def main() -> None:
     for name in arguments.only or (QUICK_CASES if arguments.quick else BENCHMARK_SITES):
         print(f"measuring {name}", flush=True)
         results[name] = measure(load_case(name), arguments.quick)
+        write_atomically(arguments.out / "benchmark.json", json.dumps(results, indent=1))
         jax.clear_caches()
     report(results)
     plot(results, arguments.out / "benchmark.png")
-    write_atomically(arguments.out / "benchmark.json", json.dumps(results, indent=1))
     if not (arguments.quick or arguments.only):
         batch = measure_batch()
         print(

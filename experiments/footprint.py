@@ -52,7 +52,6 @@ def batch_on_cores(name: str, cores: int) -> float:
     one = benchmark.cost_and_gradient(benchmark.cost_of(dj.DRCCLayer(case.system, "structured")))
     batches = [benchmark.stacked(benchmark.varied(case, 256, seed=seed)) for seed in range(5)]
     function = dj.batch_map(one)
-    function(*batches[0])
     return benchmark.median_times({"batch": (function, batches)})["batch"]
 
 
@@ -66,11 +65,12 @@ def in_new_process(function: Any, *arguments: Any) -> dict[str, float]:
 def report() -> None:
     print("| whole process | result | seconds | peak GB |\n| --- | --- | --- | --- |")
     jobs = [
-        (first_answer, name, backend)
-        for name in ("case2383wp_k", "case13659_pegase")
-        for backend in ("structured", "cvxpylayers")
+        (first_answer, "case2383wp_k", "structured"),
+        (first_answer, "case2383wp_k", "cvxpylayers"),
+        (first_answer, "case13659_pegase", "structured"),
+        (million_rows, "case2383wp_k"),
     ]
-    for function, *arguments in [*jobs, (million_rows, "case2383wp_k")]:
+    for function, *arguments in jobs:
         run = in_new_process(function, *arguments)
         label = ", ".join([function.__name__.replace("_", " "), *arguments])
         print(

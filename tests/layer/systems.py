@@ -67,12 +67,13 @@ def grid_with(rng, bus_count, branches, generator_bus, links=None):
     )
 
 
-def meshed_system(seed=3):
+def meshed_system(seed=6):
     """One congested island with strictly convex costs, so that its optimum is unique."""
     rng = np.random.default_rng(seed)
     grid = grid_with(rng, 10, meshed_branches(rng, [np.arange(10)], 4), [0, 2, 3, 6, 8])
+    grid.branches.rating[:] *= 0.6
     grid.branches.shift[1] = 0.02
-    grid.branches.angle_max[:], grid.branches.angle_min[:] = 0.08, -0.09
+    grid.branches.angle_max[:], grid.branches.angle_min[:] = 0.045, -0.045
     sites = grid.buses.number[[1, 5, 7]]
     return dj.System(grid, sites, [20.0, 15.0, 25.0], rng.uniform(2, 6, 5))
 
@@ -83,6 +84,7 @@ def awkward_system(seed=1):
     branches = meshed_branches(rng, [np.arange(8), np.arange(8, 13)], 3)
     branches.from_bus[13], branches.to_bus[13] = branches.from_bus[0], branches.to_bus[0]
     branches.reactance[13], branches.rating[13] = branches.reactance[0], branches.rating[0]
+    branches.rating[:] *= 0.75
     branches.reactance[[3, 9]] = 0, -0.02
     branches.shift[[3, 5]] = 0.01, -0.03
     branches.rating[2], branches.in_service[14] = np.inf, False

@@ -108,7 +108,7 @@ def test_prices_and_shadow_prices_are_the_cost_gradient():
     outputs, unravel = flattened(layer)
     gradient = unravel(jax.jacrev(outputs)(ravel_pytree(arguments)[0])[0])
     solution = layer(**arguments)
-    by_rating = solution.flow_max == arguments["line_limits"]
+    by_rating = np.isclose(solution.flow_max - solution.flow_min, 2 * arguments["line_limits"])
     shadow = solution.shadow_prices.flow_max + solution.shadow_prices.flow_min
     np.testing.assert_allclose(solution.prices, gradient["load"])
     assert shadow[by_rating].max() > 0

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -48,3 +49,13 @@ def test_a_sharded_batch_has_the_same_values_and_gradient(processes):
 def test_bad_batches(in_axes, arguments, message):
     with pytest.raises(dj.InputError, match=message):
         dj.batch_map(lambda a, b: a + b, in_axes)(*arguments)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_users_own_shard_map_passes_its_type_check(x64):
+    layer, spec = layer_for("paper", "structured"), jax.sharding.PartitionSpec("batch")
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("batch",))
+    outputs = jax.vmap(lambda r: layer(PAPER.mu, PAPER.sigma_sqrt, r, 1.0).generation[0])
+    sharded = jax.shard_map(outputs, mesh=mesh, in_specs=spec, out_specs=spec)
+    with jax.enable_x64(x64):
+        assert jax.eval_shape(jax.grad(lambda r: sharded(r).sum()), RADII).shape == RADII.shape
