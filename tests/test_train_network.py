@@ -93,6 +93,11 @@ def test_the_first_crossing_counts_and_nothing_is_extrapolated():
     np.testing.assert_allclose(found, [15, np.nan, np.nan])
 
 
+def test_a_target_out_of_reach_gives_the_most_reliable_radius():
+    held = np.arange(10) < np.array([[7], [9], [8]])
+    assert Frontier(np.array([1.0, 2.0, 3.0]), None, held).radius_at(0.95) == 2
+
+
 def test_weights_act_like_repeated_hours():
     random = np.random.default_rng(0)
     radii, sizes = np.linspace(0.1, 4, 9), np.abs(random.normal(size=200))

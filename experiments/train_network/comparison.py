@@ -24,7 +24,11 @@ class Frontier(NamedTuple):
         return first_reaching(target, reliability, premium)
 
     def radius_at(self, target: float) -> float:
-        return float(first_reaching(target, self.held.mean(axis=1), self.radii))
+        """The radius that gives ``target``, or the one that comes nearest if none does."""
+        reliability = self.held.mean(axis=1)
+        radius = first_reaching(target, reliability, self.radii)
+        nearest = self.radii[np.argmin(np.abs(reliability - target))]
+        return float(nearest if np.isnan(radius) else radius)
 
 
 def radii_around(

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.train_network.comparison import interval
+from experiments.train_network.comparison import first_reaching, interval
 from experiments.train_network.study import (
     BY_LAYER,
     BY_LIKELIHOOD,
@@ -33,16 +33,27 @@ def equal_reliability_table(results: dict[str, Result], weights: np.ndarray) -> 
         return f"{1 - premium[name] / premium[baseline]:.0%} ({low:.0%} to {high:.0%})"
 
     rows = [
-        [name, f"{premium[name]:,.0f}", saving(name, STATIC), saving(name, BY_LIKELIHOOD)]
+        [
+            name,
+            f"{premium[name]:,.0f}",
+            saving(name, STATIC),
+            saving(name, BY_LIKELIHOOD),
+            f"{_slack_share(results[name]):.1%}",
+        ]
         for name in results
     ]
     header = ["method", f"premium at {TARGET:.0%}", "saving on static", "saving on likelihood"]
-    return _table(header, rows)
+    return _table([*header, "hours with slack"], rows)
+
+
+def _slack_share(result: Result) -> float:
+    shares = np.mean(result.slack > _NOTICEABLE_MW, axis=1)
+    return float(first_reaching(TARGET, result.frontier.held.mean(axis=1), shares))
 
 
 def chosen_radius_table(results: dict[str, Result], weights: np.ndarray) -> str:
     rows = []
-    for name, (_, radius, premium, outcome) in results.items():
+    for name, (_, radius, premium, outcome, _) in results.items():
         low, high = interval(weights @ outcome.held / weights.sum(axis=1))
         counted = outcome.slack > _NOTICEABLE_MW, outcome.excess_spill > _NOTICEABLE_MW, ~outcome.ok
         reliability = f"{outcome.held.mean():.1%} ({low:.1%} to {high:.1%})"
@@ -62,10 +73,11 @@ def plot(runs: dict[str, Run], results: dict[str, Result]) -> Figure:
     likelihood.legend(frameon=False)
     for name, result in results.items():
         _plot_frontier(frontier, name, result)
-    frontier.axvline(100 * TARGET, color="0.8", zorder=0)
+    frontier.axvline(100 * TARGET, ymax=0.7, color="0.8", zorder=0)
     frontier.set(title="Test months", xlabel="joint reliability (%)", ylabel="premium ($/h)")
-    frontier.set(xlim=(88, 99), ylim=(0, None))
-    frontier.legend(frameon=False, fontsize=9)
+    highest = max(result.premium.mean() for result in results.values())
+    frontier.set(xlim=(88, 99), ylim=(0, 2.5 * highest))
+    frontier.legend(frameon=False, fontsize=9, loc="upper left")
     return figure
 
 

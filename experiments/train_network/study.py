@@ -22,16 +22,20 @@ STATIC_BY_LAYER = "static, through the layer"
 BY_LIKELIHOOD = "network, likelihood"
 BY_LAYER = "network, through the layer"
 # Wide enough that nearly every bootstrap resample still reaches the target.
-_TEST_SPAN = 0.90, 0.98
+_TEST_SPAN = 0.90, 0.97
 
 
 class Result(NamedTuple):
-    """A method on the test hours: its frontier, and its outcome at the validation ``radius``."""
+    """A method on the test hours: its frontier, and its outcome at the validation ``radius``.
+
+    ``slack`` is the frontier's, radii by hours.
+    """
 
     frontier: Frontier
     radius: float
     premium: np.ndarray
     outcome: Outcome
+    slack: np.ndarray
 
 
 def train(
@@ -54,11 +58,12 @@ def evaluate(
     for name, network in networks.items():
         sweep = Sweep(dispatcher, network, validation, validation_base)
         radius = sweep.frontier((TARGET, TARGET), TRAINING_RADIUS).radius_at(TARGET)
-        if np.isnan(radius):
-            raise RuntimeError(f"{name}: no radius gives {TARGET:.0%} on the validation hours.")
         sweep = Sweep(dispatcher, network, test, test_base)
         frontier = sweep.frontier(_TEST_SPAN, radius)
-        results[name] = Result(frontier, radius, sweep.premium(radius), sweep.outcome(radius))
+        slack = np.stack([sweep.outcome(r).slack for r in frontier.radii])
+        results[name] = Result(
+            frontier, radius, sweep.premium(radius), sweep.outcome(radius), slack
+        )
     return results
 
 
