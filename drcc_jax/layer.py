@@ -1,6 +1,7 @@
 """The JAX-facing call."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -158,10 +159,17 @@ class DRCCLayer:
         """
         if not isinstance(stats, tuple) or len(stats) != len(Ellipsoid._fields):
             raise InputError("stats must be an Ellipsoid, such as estimate(errors) returns.")
+        if not isinstance(eps, PerConstraint) and np.ndim(eps):
+            raise InputError("eps must be one number or a PerConstraint. For many, use jax.vmap.")
         mu, sigma_sqrt, radius = stats
         factor = multiplier(formulation, eps)
         uses_radius = get_formulation(formulation).uses_radius
         return self(mu, sigma_sqrt, radius if uses_radius else 1.0, factor, **keywords)
+
+    def __reduce__(self) -> tuple:
+        """Compiled code cannot be copied, so a copy is built again from the arguments."""
+        build = functools.partial(DRCCLayer, **self.options, **self._terms)
+        return build, (self.system, self.backend)
 
     def __repr__(self) -> str:
         return f"DRCCLayer({self.system!r}, backend={self.backend!r})"

@@ -9,6 +9,7 @@ import numpy as np
 from drcc_jax.backends.choice import build_backend
 from drcc_jax.backends.control import per_device
 from drcc_jax.backends.precision import jit_float64
+from drcc_jax.opf import branchless
 from drcc_jax.opf.assembly import assemble, blanked
 from drcc_jax.opf.inputs import InputChecker, Inputs
 from drcc_jax.opf.lines import Lines
@@ -46,11 +47,15 @@ class Program:
 
     def __init__(self, system: System, settings: Settings) -> None:
         name, soft, penalty, smoothing, capacity, fallback, constraints, cost = settings
-        self._lines = Lines(Model(system, soft, penalty, smoothing, fixed_scales=settings.extended))
+        self._branchless = not len(system.grid.branches.rating)
+        modelled = branchless.with_idle_branch(system) if self._branchless else system
+        self._lines = Lines(
+            Model(modelled, soft, penalty, smoothing, fixed_scales=settings.extended)
+        )
         self.backend = build_backend(name, self._lines, capacity, fallback, constraints, cost)
         self.parameters = getattr(self.backend, "user_parameters", {})
         self.checker = InputChecker(system, self.parameters)
-        self._prepare = jit_float64(self._instance)
+        self._prepare = jit_float64(self._search_arguments)
         self._finish = {
             np.dtype(dtype): jit_float64(functools.partial(self._solution, dtype))
             for dtype in (np.float32, np.float64)
@@ -65,15 +70,21 @@ class Program:
 
     def _instance(self, inputs: Inputs) -> tuple[Instance, jax.Array, Any]:
         inputs, valid = self.checker.sanitised(inputs)
-        instance = self._lines.model.instance(inputs)
+        if self._branchless:
+            inputs = branchless.without_branch_inputs(inputs)
+        return self._lines.model.instance(inputs), valid, inputs.parameters
+
+    def _search_arguments(self, inputs: Inputs) -> tuple[Instance, jax.Array, Any]:
+        instance, valid, parameters = self._instance(inputs)
         # A weak type on a scalar would make the search compile again for the same shapes.
-        return jax.tree.map(_strongly_typed, instance), valid, inputs.parameters
+        return jax.tree.map(_strongly_typed, instance), valid, parameters
 
     def _solution(self, dtype: type, inputs: Inputs, found: Any) -> Solution:
-        inputs, _ = self.checker.sanitised(inputs)
-        instance = self._lines.model.instance(inputs)
-        optimum = self.backend.optimum(instance, found, inputs.parameters)
+        instance, _, parameters = self._instance(inputs)
+        optimum = self.backend.optimum(instance, found, parameters)
         solution = assemble(self._lines, instance, optimum)
+        if self._branchless:
+            solution = branchless.without_idle_branch(solution)
         return jax.tree.map(
             lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf,
             blanked(solution, solution.ok),

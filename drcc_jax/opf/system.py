@@ -84,6 +84,10 @@ class System:
             )
         super().__setattr__(name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        _freeze(self)
+
     @property
     def site_island(self) -> np.ndarray:
         return self.power_flow.bus_island[self.site_bus]
