@@ -77,7 +77,8 @@ def _show_progress(console: Console, state: Any) -> None:
     elif state.stage == "certificate":
         console.progress("Certifying on the held-out rows.")
     elif state.step == 0:
-        console.progress(f"Bisection gives a cost of {number(state.cost)}. Compiling the descent.")
+        coming = " Compiling the descent." if state.steps else ""
+        console.progress(f"Bisection gives a cost of {number(state.cost)}.{coming}")
     else:
         console.progress(
             f"Step {state.step} of {state.steps}: the best cost is {number(state.cost)}, and holds "

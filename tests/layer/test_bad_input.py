@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 
 import numpy as np
@@ -85,6 +86,12 @@ def test_a_system_cannot_be_edited_behind_its_layers():
         PAPER.system.grid.buses.load[4] = 0
     with pytest.raises(AttributeError, match="pass forecast to the layer"):
         PAPER.system.forecast = np.zeros(2)
+
+
+def test_a_copied_layer_keeps_its_options_and_a_fixed_system():
+    copied = copy.deepcopy(dj.DRCCLayer(PAPER.system, smoothing=0.5))
+    assert copied.options["smoothing"] == 0.5 and copied.problem.is_dpp()
+    assert not copied.system.forecast.flags.writeable
 
 
 def test_a_site_on_a_dead_bus():

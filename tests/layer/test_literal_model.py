@@ -84,3 +84,13 @@ def test_flow_statistics_are_those_of_sampled_errors():
     np.testing.assert_allclose(solution.flow_mean, flows.mean(axis=0), atol=1e-9)
     np.testing.assert_allclose(solution.flow_std, flows.std(axis=0), atol=1e-9)
     assert np.all(solution.flow_mean + 2 * solution.flow_std <= solution.flow_max + 1e-6)
+
+
+def test_one_bus_and_no_branch():
+    unit = [1, 0, 0, 0, 0, 1, 100, 1, 250, 10]
+    grid = dj.read_grid({"baseMVA": 100, "bus": [[1, 3, 90, 0, 0]], "gen": [unit], "branch": []})
+    system = dj.System(grid, [1], [20], reserve_cost=5, linear_cost=20)
+    solution = dj.DRCCLayer(system)([1], [[4]], 3, 1)
+    assert solution.cost == approx(20 * 70 + 5 * (11 + 13))
+    assert solution.flows.shape == (0,)
+    assert dj.reliability(system, solution, [[0.0], [12.0], [14.0], [-12.0]]).joint == 0.5
