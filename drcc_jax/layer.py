@@ -15,7 +15,7 @@ from drcc_jax.backends.program import Settings, program_for
 from drcc_jax.exceptions import InputError, SolveError
 from drcc_jax.opf.assembly import blanked
 from drcc_jax.opf.inputs import Inputs
-from drcc_jax.opf.solution import Solution, Status, first_failure
+from drcc_jax.opf.solution import PerConstraint, Solution, Status, first_failure
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import Ellipsoid, Formulation, get_formulation, multiplier
 
