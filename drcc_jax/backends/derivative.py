@@ -15,7 +15,7 @@ from drcc_jax.backends.precision import in_float64
 from drcc_jax.backends.working_set import WorkingSet, pick_slots, resize
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Instance
-from drcc_jax.opf.reduced import Point, injections, lagrangian, objective
+from drcc_jax.opf.reduced import Point, lagrangian, objective
 
 _MOST_REFINEMENTS = 30
 _REFINED = 1e-7
@@ -115,25 +115,27 @@ def _pseudo_solve(system: ActiveSystem, right: Point) -> Point:
     """
     problem, factors = system.problem, system.factors
 
-    def conditions(point: Point) -> Point:
-        return jax.grad(
-            lambda p: lagrangian(problem, p, injections(problem.local, p.x) @ factors.T)
-        )(point)
+    def equations(point: Point, tilt: jax.Array) -> tuple[Point, jax.Array]:
+        moved = ActiveSystem(problem, factors, point, tilt)
+        return moved.residuals(), moved.tilt - moved.exact_tilt
 
     system.factorise()
-    _, product = jax.linearize(conditions, system.point)
-    wanted, unravel = ravel_pytree(right)
+    _, product = jax.linearize(equations, system.point, system.tilt)
+    wanted, unravel = ravel_pytree((right, jnp.zeros_like(system.tilt)))
+
+    def size(values: jax.Array) -> jax.Array:
+        return jnp.max(jnp.abs(values[: -len(system.tilt)]))
 
     def refine(state: tuple) -> tuple:
         total, last, count, _ = state
-        missing = wanted - ravel_pytree(product(unravel(total)))[0]
-        step = ravel_pytree(system.solve(unravel(missing)))[0]
+        missing = wanted - ravel_pytree(product(*unravel(total)))[0]
+        step = ravel_pytree(system.solve(*unravel(missing)))[0]
         total, count = total + step, count + 1
-        unsettled = count * jnp.minimum(jnp.max(jnp.abs(step)), jnp.max(jnp.abs(step - last)))
-        running = unsettled > _REFINED * jnp.max(jnp.abs(total - count * step))
+        unsettled = count * jnp.minimum(size(step), size(step - last))
+        running = unsettled > _REFINED * size(total - count * step)
         return total, step, count, running & (count < _MOST_REFINEMENTS)
 
     zero = jnp.zeros_like(wanted)
     start = (zero, zero, jnp.zeros(()), jnp.ones((), bool))
     total, step, count, _ = loop(lambda state: state[-1], refine, start)
-    return unravel(total - count * step)
+    return unravel(total - count * step)[0]

@@ -25,6 +25,7 @@ from drcc_jax.opf.reduced import (
 
 ACCEPTED_RESIDUAL = 1e-8
 _TARGET_RESIDUAL = 1e-11
+_TILT_WEIGHT = 1e-5
 _USUAL_MULTIPLIER = 10.0
 # A step may carry a constraint this far past zero, or degenerate ones would block every step.
 _OVERSHOOT = 1e-12
@@ -134,8 +135,9 @@ class ActiveSystem:
             self.problem.local, self._weights, self.factors, coupling, price
         )
 
-    def solve(self, right: Point, tilt_error: jax.Array | float = 0.0) -> Point:
-        """Changes in x and in the active multipliers that change the residuals by ``right``."""
+    def solve(self, right: Point, tilt_error: jax.Array) -> tuple[Point, jax.Array]:
+        """Changes in x, the active multipliers and the tilt that change the residuals by ``right``
+        and ``tilt − exact_tilt`` by ``tilt_error``."""
         count = len(self.factors)
         first = jnp.where(self._second_alone, right.faces[1], right.faces[0]) * self._first
         second = jnp.where(
@@ -149,18 +151,22 @@ class ActiveSystem:
         )
         total, lean = dy[:, :count]
         on_second = jnp.where(self._second_alone, total, self._both * lean / self._opening)
-        return Point(
+        change = Point(
             x=dx,
             local=self._weights * (sum(self.problem.local.normals * dx[:, None]) - right.local),
             faces=jnp.stack([total - on_second, on_second]),
             balance=dy[:, count:],
         )
+        # From the multiplier and not from dx, whose rounding a sharp cone would magnify.
+        stiff = self._stiffness > 0
+        turn = lean * jnp.sqrt(self.bend / jnp.where(stiff, self._stiffness, 1.0))
+        return change, jnp.where(stiff, turn, tilt_error)
 
     def step(self, residuals: Point) -> tuple[Point, jax.Array, jax.Array]:
         """The next point, its tilt, and the share of the Newton step that was taken."""
         point, tilt_error = self.point, self.exact_tilt - self.tilt
         self.factorise()
-        change = self.solve(jax.tree.map(jnp.negative, residuals), tilt_error)
+        change, turn = self.solve(jax.tree.map(jnp.negative, residuals), tilt_error)
         df, dt = _row_flows(self.problem, self.factors, change.x)
         local = residuals.local + sum(self.problem.local.normals * change.x[:, None])
         faces = residuals.faces + (df + self.slopes * dt) * jnp.stack(
@@ -174,9 +180,16 @@ class ActiveSystem:
             _until_sign_change(point.local, change.local),
             _until_sign_change(point.faces, change.faces),
         )
-        tilt = self.tilt + length * (tilt_error + self.bend * self.problem.rows.spread * dt)
         moved = jax.tree.map(lambda value, delta: value + length * delta, point, change)
-        return moved, jnp.clip(tilt, -1, 1), length
+        return moved, jnp.clip(self.tilt + length * turn, -1, 1), length
+
+
+class _Progress(NamedTuple):
+    point: Point
+    tilt: jax.Array
+    residuals: Point
+    error: jax.Array
+    distance: jax.Array
 
 
 def polish(
@@ -184,27 +197,36 @@ def polish(
 ) -> tuple[Candidate, jax.Array]:
     """The candidate after at most ``budget`` steps, and its residual."""
 
-    def evaluate(point: Point, tilt: jax.Array) -> tuple:
+    def evaluate(point: Point, tilt: jax.Array) -> _Progress:
         system = ActiveSystem(problem, factors, point, tilt)
         residuals = system.residuals()
-        return point, system.tilt, residuals, system.error(residuals)
+        error = system.error(residuals)
+        # At a sharp cone the tilt hardly shows in the error, but the derivatives depend on it.
+        distance = jnp.maximum(
+            error, _TILT_WEIGHT * jnp.max(jnp.abs(system.tilt - system.exact_tilt))
+        )
+        return _Progress(point, system.tilt, residuals, error, distance)
 
-    def advance(state: tuple) -> tuple:
-        point, tilt, residuals, error, count, _ = state
-        moved, tilt, length = ActiveSystem(problem, factors, point, tilt).step(residuals)
-        moved, tilt, residuals, new_error = evaluate(moved, tilt)
-        at_floor = (length == 1) & (new_error < ACCEPTED_RESIDUAL) & (new_error > error / 2)
-        running = (new_error > _TARGET_RESIDUAL) & (new_error < np.inf) & ~at_floor
-        return moved, tilt, residuals, new_error, count + 1, running & (count + 1 < budget)
+    def advance(state: tuple[_Progress, jax.Array, jax.Array]) -> tuple:
+        last, count, _ = state
+        moved, tilt, length = ActiveSystem(problem, factors, *last[:2]).step(last.residuals)
+        new = evaluate(moved, tilt)
+        at_floor = (
+            (length == 1) & (new.error < ACCEPTED_RESIDUAL) & (new.distance > last.distance / 2)
+        )
+        running = (new.distance > _TARGET_RESIDUAL) & (new.error < np.inf) & ~at_floor
+        return new, count + 1, running & (count + 1 < budget)
 
     # A warm start may bring a second plane to a row that is no longer flat.
     faces = candidate.point.faces
     lead = jnp.where(faces[1] > 0, sum(multipliers(faces)), faces[0])
     faces = jnp.where(problem.rows.flat, faces, jnp.stack([lead, -jnp.ones_like(lead)]))
     start = evaluate(candidate.point._replace(faces=faces), candidate.tilt)
-    state: tuple = (*start, jnp.zeros((), np.int32), budget > 0)
-    point, tilt, _, error, count, _ = loop(lambda state: state[-1], advance, state)
-    return Candidate(point, tilt, candidate.infeasible, candidate.iterations + count), error
+    state = (start, jnp.zeros((), np.int32), budget > 0)
+    end, count, _ = loop(lambda state: state[-1], advance, state)
+    return Candidate(
+        end.point, end.tilt, candidate.infeasible, candidate.iterations + count
+    ), end.error
 
 
 def _row_flows(problem: Reduced, factors: jax.Array, x: jax.Array) -> jax.Array:
