@@ -28,12 +28,15 @@ from drcc_jax.backends.working_set import LINE_TOLERANCE, WorkingSet
 from drcc_jax.opf.assembly import Optimum
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Instance
+from drcc_jax.opf.reduced import Rows, safe_sqrt
 from drcc_jax.opf.solution import Dispatch, Status
 
 _ROUNDS = 40
 _TOLERANCES = (1e-10, 1e-8)
 # Scaled. A free reserve would otherwise be left at an arbitrary size.
 _LEAST_RESERVE_PRICE = 1e-7
+# Scaled. Newton's method on a general cone program cannot resolve a smaller floor.
+_LEAST_FLOOR = 1e-6
 
 
 class _Answer(NamedTuple):
@@ -58,6 +61,15 @@ class _PolishingLayer(CheckedLayer):
             if best.error < ACCEPTED_RESIDUAL:
                 return _Answer(best.x, best.z, best.v, best.error, Status.SOLVED)
         return _Answer(best.x, best.z, best.v, best.error, Status.STALLED)
+
+
+def _blunted(rows: Rows) -> Rows:
+    """Take a tiny floor out of the norm and off the bound, which errs on the safe side."""
+    floor = lax.stop_gradient(rows.kappa * safe_sqrt(rows.floor_squared))
+    tiny = (floor < _LEAST_FLOOR) & (rows.kappa > 0)
+    return rows._replace(
+        floor_squared=jnp.where(tiny, 0.0, rows.floor_squared), bound=rows.bound - tiny * floor
+    )
 
 
 class ExtendedBackend:
@@ -151,7 +163,9 @@ class ExtendedBackend:
         price = instance.reserve_price / instance.price
         price += lax.stop_gradient(jnp.maximum(_LEAST_RESERVE_PRICE - price, 0))
         return self.layer.run(
-            *ConicData.of(problem._replace(local=without_reserves), factors),
+            *ConicData.of(
+                problem._replace(local=without_reserves, rows=_blunted(problem.rows)), factors
+            ),
             instance.reserve_need,
             jnp.where(instance.local.responds > 0, price, 1.0),
             *(parameters[name] for name in self.user_parameters),

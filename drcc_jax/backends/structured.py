@@ -13,7 +13,8 @@ from drcc_jax.backends.seed import Seed
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.reduced import Reduced
 
-_LOOSE_GAP = 1e-6
+# Over all units: the more there are, the more near ties the method has to tell apart.
+_LOOSE_GAP = 3e-6
 _TIGHT_GAP = 1e-10
 
 
@@ -28,7 +29,8 @@ def structured_backend(lines: Lines, seed: Seed, slots: int, fallback: bool) -> 
 def _loose_then_tight(
     problem: Reduced, factors: jax.Array, attempt: jax.Array, held: Candidate
 ) -> Candidate:
-    gap = jnp.where(attempt == 1, _LOOSE_GAP, _TIGHT_GAP)
+    loose = _LOOSE_GAP / factors.shape[1]
+    gap = jnp.where(attempt == 1, loose, min(_TIGHT_GAP, loose / 30))
     return if_any(attempt > 0, lambda: interior_point(problem, factors, gap), held)
 
 

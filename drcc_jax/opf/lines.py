@@ -89,19 +89,15 @@ class Lines:
         return (ids >= 0) & (instance.limits.ravel()[xp.maximum(ids, 0)] < np.inf)
 
     def _rows(self, instance: Instance, branch: Any, direction: Any, sign: Any, xp: Any) -> Rows:
-        """Split Lᵀh into its parts along and across Lᵀ1, which leaves a cone of dimension 3."""
         site_factors = xp.asarray(self.model.system.site_factors)[branch]
         island = xp.asarray(self._flow.branch_island)[branch] if self._flow.island_count > 1 else 0
-        along = instance.total_direction[island]
-        factor = site_factors @ instance.sigma_sqrt
-        centre = xp.sum(factor * along, axis=1)
         mean_flow = xp.asarray(instance.base_flows)[branch] + site_factors @ instance.mu
         return Rows(
             mean=instance.total_mean[island] / instance.reserve_scale,
             kappa=instance.kappa[direction, branch],
             spread=instance.total_spread[island] / instance.reserve_scale,
-            centre=sign * centre,
-            floor_squared=xp.sum((factor - centre[:, None] * along) ** 2, axis=1),
+            centre=sign * (site_factors @ instance.along_total),
+            floor_squared=xp.sum((site_factors @ instance.across_total) ** 2, axis=1),
             bound=instance.limits[direction, branch] - sign * mean_flow,
         )
 

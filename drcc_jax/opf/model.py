@@ -29,6 +29,8 @@ class Instance(NamedTuple):
 
     Power is in units of ``Model.power``, cost in ``price · Model.power``, and participation is
     multiplied by ``reserve_scale``. Fields from ``kappa`` on have one row for each direction.
+    ``along_total`` and ``across_total`` split each site's row of L into its parts along and across
+    its island's total Lᵀ1, which leaves every line a cone of dimension 3.
     """
 
     price: Any
@@ -42,7 +44,8 @@ class Instance(NamedTuple):
     sigma_sqrt: Any
     total_mean: Any
     total_spread: Any
-    total_direction: Any
+    along_total: Any
+    across_total: Any
     base_flows: Any
     kappa: Any
     limits: Any
@@ -97,7 +100,8 @@ class Model:
         mu, sigma_sqrt = inputs.mu / self.power, inputs.sigma_sqrt / self.power
         total_mean, total_factor = system.island_sites @ mu, system.island_sites @ sigma_sqrt
         total_spread = safe_sqrt(xp.sum(total_factor**2, axis=1), xp)
-        total_direction = total_factor / xp.where(total_spread > 0, total_spread, 1.0)[:, None]
+        direction = total_factor / xp.where(total_spread > 0, total_spread, 1.0)[:, None]
+        along_total = xp.sum(sigma_sqrt * direction[system.site_island], axis=1)
 
         swing = self._swing(kappa, total_mean, total_spread, xp)
         quadratic, linear, constant_cost = self._generation_costs(inputs, xp)
@@ -127,7 +131,8 @@ class Model:
             sigma_sqrt=sigma_sqrt,
             total_mean=total_mean,
             total_spread=total_spread,
-            total_direction=total_direction,
+            along_total=along_total,
+            across_total=sigma_sqrt - along_total[:, None] * direction[system.site_island],
             base_flows=base_flows,
             kappa=xp.stack([xp.broadcast_to(part, base_flows.shape) for part in kappa[4:]]),
             limits=self._flow_limits(inputs, xp),
