@@ -82,13 +82,15 @@ def with_piecewise_costs(grid: dj.Grid, rng: np.random.Generator) -> dj.Grid:
 
 
 def scenario(case: Case, rng: np.random.Generator) -> tuple:
-    """Mean, factor, load and ratings. Half of the factors are singular."""
+    """Mean, factor, load and ratings. Most of the factors are singular, or nearly so."""
     sites, grid = len(case.mu), case.system.grid
     deviation = np.linalg.norm(case.sigma_sqrt, axis=1) * rng.uniform(0.2, 2, sites)
     factor = rng.normal(size=(sites, sites)) + rng.uniform(0, 1)
     kind = rng.integers(4)
     if kind == 0:
         factor[:, max(1, sites // 4) :] = 0
+    if kind == 2:
+        factor[:, 1:] *= 10 ** rng.uniform(-9, -3)
     factor *= (deviation / np.linalg.norm(factor, axis=1))[:, None]
     if kind == 1:
         factor[rng.random(sites) < 0.4] = 0

@@ -74,6 +74,16 @@ def test_a_covariance_of_rank_one(backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("thickness", [1e-3, 1e-5, 1e-7])
+def test_a_nearly_singular_covariance(backend, thickness):
+    """The optimum then sits next to the tips of two cones, where they bend sharply."""
+    layer = layer_for("meshed", backend)
+    arguments = every_argument(layer.system)
+    arguments["sigma_sqrt"] = arguments["sigma_sqrt"] * [1, thickness, thickness]
+    assert_jacobian_matches(layer, arguments, skip=["sigma_sqrt"])
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_islands_curves_and_ties(backend):
     """The twin generators tie, so the test moves their costs apart."""
     layer = layer_for("awkward", backend)
