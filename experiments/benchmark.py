@@ -95,13 +95,14 @@ def dispatch_runs(layer: dj.DRCCLayer, calls: Sequence[tuple]) -> dict[str, tupl
 
 def measure(case: Case, quick: bool) -> dict[str, Any]:
     buses = len(case.system.grid.buses.number)
-    on_host = varied(case, 30 if buses <= 500 else 10 if buses <= 3000 else 5)
+    on_host = varied(case, 30 if buses <= 500 else 10 if buses <= 3000 else 3)
     calls, nominal = (
         jax.device_put(on_host),
         jax.device_put((case.mu, case.sigma_sqrt, np.float64(KAPPA))),
     )
-    exact = ExpertLoop(case.system, tolerance=1e-11)
-    exact.start = exact(case.mu, case.sigma_sqrt, KAPPA).rows
+    expert, exact = ExpertLoop(case.system), ExpertLoop(case.system, tolerance=1e-11)
+    answer = expert(case.mu, case.sigma_sqrt, KAPPA)
+    exact.start = answer.rows
     below, cost, above = (exact(case.mu, case.sigma_sqrt, KAPPA + h).cost for h in (-1e-3, 0, 1e-3))
     result: dict[str, Any] = {"buses": buses, "sites": len(case.mu), "setup": {}, "error": {}}
 
@@ -122,11 +123,12 @@ def measure(case: Case, quick: bool) -> dict[str, Any]:
         ]
         runs[name] = function, calls[:5] if name == "stock" else calls
 
-    expert, seeded = ExpertLoop(case.system), ExpertLoop(case.system)
-    answer = expert(case.mu, case.sigma_sqrt, KAPPA)
     result["error"]["expert"] = [abs(answer.cost / cost - 1)]
-    seeded.start = expert.binding_rows(case.mu, case.sigma_sqrt, KAPPA)
-    runs |= {"expert": (expert, on_host), "seeded expert": (seeded, on_host)}
+    runs["expert"] = expert, on_host
+    if buses <= 3000:
+        seeded = ExpertLoop(case.system)
+        seeded.start = expert.binding_rows(case.mu, case.sigma_sqrt, KAPPA)
+        runs["seeded expert"] = seeded, on_host
 
     layer = layers["structured"]
     solutions = [layer(*call, 1.0) for call in calls]

@@ -15,6 +15,8 @@ from scipy.sparse.linalg import splu
 
 import drcc_jax as dj
 
+_MANY_UNITS = 1000
+
 
 class Network:
     """The in-service part of a system, with a sparse LU of its susceptance matrix."""
@@ -90,6 +92,8 @@ class ExpertLoop:
         self._factors: dict[int, np.ndarray] = {}
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False
+        if len(net.units) > _MANY_UNITS:
+            self._settings.direct_solve_method = "qdldl"
         self._settings.tol_feas = self._settings.tol_gap_rel = tolerance
         self._price = np.mean(np.abs(net.linear) + net.quadratic * np.abs(net.pmax)) + 1
 
@@ -105,11 +109,16 @@ class ExpertLoop:
                 return Answer(str(result.status), np.nan, rows)
             p, d = np.reshape(result.x[: 2 * count], (2, count))
             excess = self._excess(p, d, *terms)
-            excess[rows] = 0
+            slack, excess[rows] = -excess[rows], 0
             violated = np.flatnonzero(excess > 1e-7)
             if not violated.size:
                 cost = result.obj_val * self._price * net.base + net.constant
                 return Answer(str(result.status), cost, rows)
+            if count > _MANY_UNITS:
+                # Each row is then dear: drop the slack ones, and add the relatively worst first.
+                limits = np.abs(net.limits(rating).ravel())
+                rows = rows[slack < 0.05 * limits[rows]]
+                excess[violated] /= limits[violated]
             rows = np.concatenate([rows, violated[np.argsort(-excess[violated])[:50]]])
 
     def binding_rows(self, mu: Any, sigma_sqrt: Any, kappa: float) -> np.ndarray:
