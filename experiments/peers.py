@@ -92,6 +92,7 @@ class ExpertLoop:
         self._factors: dict[int, np.ndarray] = {}
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False
+        self._settings.input_sparse_dropzeros = True
         if len(net.units) > _MANY_UNITS:
             self._settings.direct_solve_method = "qdldl"
         self._settings.tol_feas = self._settings.tol_gap_rel = tolerance
@@ -168,7 +169,9 @@ class ExpertLoop:
         new = [line for line in lines if line not in self._factors]
         if new:
             angles = net.lu.solve(net.angle_to_flow[new].T.toarray())
-            self._factors.update(zip(new, (net.at_units[net.free].T @ angles).T, strict=True))
+            factors = (net.at_units[net.free].T @ angles).T
+            # Rounding noise would make the row of a radial line dense.
+            self._factors.update(zip(new, factors * (np.abs(factors) > 1e-11), strict=True))
         return np.reshape([self._factors[line] for line in lines], (len(lines), len(net.units)))
 
     def _solve(self, rows: np.ndarray, *terms: Any) -> Any:
