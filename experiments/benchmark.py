@@ -203,7 +203,7 @@ def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
             axis.loglog(*zip(*points, strict=True), style, label=label, markersize=4)
     axis.set(xlabel="buses", ylabel="cost and gradient, ms a call")
     axis.grid(alpha=0.3)
-    axis.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside upper center", ncols=2)
     image = io.BytesIO()
     figure.savefig(image, dpi=110)
     write_atomically(path, image.getvalue())
