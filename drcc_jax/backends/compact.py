@@ -35,9 +35,7 @@ class CompactBackend:
         self, lines: Lines, seed: Seed, slots: int, usual: Strategy, spare: Strategy
     ) -> None:
         self.lines, self.ids = lines, seed.ranking[:slots]
-        # In soft mode every overloaded line binds, however few the generators.
-        least = _LEAST_SPARE_SLOTS * (2 if lines.soft else 1)
-        self.spare_slots = min(max(4 * slots, least), len(seed.ranking))
+        self.spare_slots = min(max(4 * slots, _LEAST_SPARE_SLOTS), len(seed.ranking))
         self._usual, self._spare = usual, spare
         self._seed_factors = lines.factors(self.ids, np)
         self._search_usual = jit_float64(self._in_usual_slots)
