@@ -1,5 +1,6 @@
 """Control flow and host calls that keep their meaning under ``vmap`` and with x64 off."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,30 @@ def loop(running: Callable[[Any], Any], advance: Callable[[Any], Any], state: An
 def if_any(needed: jax.Array, function: Callable[[], Any], default: Any) -> Any:
     """``function() if needed else default``. A batch skips it only if no item needs it."""
     return loop(lambda state: state[0], lambda _: (False, function()), (needed, default))[1]
+
+
+def either(needed: jax.Array, general: Callable[..., Any], quick: Callable[..., Any]) -> Any:
+    """``general if needed else quick``, for two functions that agree wherever both apply.
+
+    Unlike :func:`rarely` it has derivatives, and a batch takes ``general`` if any item needs it.
+    """
+
+    def chosen(needed: jax.Array, *args: Any) -> Any:
+        branches = [lambda *args, f=f: per_device(f(*args)) for f in (general, quick)]
+        return lax.cond(needed, *branches, *args)
+
+    # Recomputing spares the quick branch from filling the general one's residuals with zeros.
+    return functools.partial(jax.checkpoint(chosen, prevent_cse=False), _in_any_item(needed))
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_item(flag: jax.Array) -> jax.Array:
+    return flag
+
+
+@_in_any_item.def_vmap
+def _in_any_item_of_batch(_: int, __: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_item(flags.any()), False
 
 
 def rarely(needed: jax.Array, function: Callable[..., Any], default: Any, *args: Any) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from drcc_jax.backends.control import loop, per_device, rarely
+from drcc_jax.backends.control import either, loop, per_device, rarely
 from drcc_jax.backends.polish import ActiveSystem
 from drcc_jax.backends.precision import in_float64
 from drcc_jax.backends.working_set import WorkingSet, pick_slots, resize
@@ -34,13 +34,22 @@ def differentiable_optimum(
     The value's derivative is the Lagrangian's and needs no linear solve.
     """
 
-    def lagrangian_at(instance: Instance, ids: jax.Array, point: Point) -> jax.Array:
-        return lagrangian(
-            lines.reduced(instance, ids), point, lines.row_flows(instance, ids, point.x)
-        )
+    def lagrangian_in(slots: int, instance: Instance, ids: jax.Array, point: Point) -> jax.Array:
+        ids, point = ids[:slots], _with_slots(lines, point, slots)
+        flows = lines.row_flows(instance, ids, point.x)
+        return lagrangian(lines.reduced(instance, ids), point, flows)
 
-    def conditions(instance: Instance, ids: jax.Array, point: Point) -> Point:
-        return jax.grad(lagrangian_at, argnums=2)(instance, ids, point)
+    def conditions_in(slots: int, instance: Instance, ids: jax.Array, point: Point) -> Point:
+        return jax.grad(functools.partial(lagrangian_in, slots), argnums=2)(instance, ids, point)
+
+    def overflows(found: WorkingSet) -> jax.Array:
+        return jnp.any(lax.stop_gradient(found.urgency[usual_slots:]) > 0)
+
+    def in_enough_slots(function: Callable[..., Any], found: WorkingSet) -> Callable[..., Any]:
+        in_all, in_usual = (functools.partial(function, n) for n in (len(found.ids), usual_slots))
+        return (
+            in_all if usual_slots == len(found.ids) else either(overflows(found), in_all, in_usual)
+        )
 
     def solve_in(slots: int, instance: Instance, found: WorkingSet, right: Point) -> Point:
         part = found.resized(lines, slots)
@@ -52,16 +61,17 @@ def differentiable_optimum(
     # Jitted to keep the grid's constants inside, where a linear solve under shard_map needs them.
     @jax.jit
     def matrix_times(instance: Instance, ids: jax.Array, point: Point, change: Point) -> Point:
-        return jax.jvp(functools.partial(conditions, instance, ids), (point,), (change,))[1]
+        return jax.jvp(
+            functools.partial(conditions_in, len(ids), instance, ids), (point,), (change,)
+        )[1]
 
     @jax.jit
     def solve(instance: Instance, found: WorkingSet, right: Point) -> Point:
         change = solve_in(usual_slots, instance, found, right)
         if usual_slots == len(found.ids):
             return change
-        overflows = jnp.any(found.urgency[usual_slots:] > 0)
         solve_in_all = functools.partial(solve_in, len(found.ids))
-        return rarely(overflows, solve_in_all, change, instance, found, right)
+        return rarely(overflows(found), solve_in_all, change, instance, found, right)
 
     @jax.custom_jvp
     def point_of(instance: Instance, found: WorkingSet) -> Point:
@@ -72,6 +82,7 @@ def differentiable_optimum(
     def point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
         instance, found = primals
         point = point_of(instance, found)
+        conditions = in_enough_slots(conditions_in, found)
         _, drift = jax.jvp(lambda i: conditions(i, found.ids, point), (instance,), tangents[:1])
         # One flat vector, since JAX cannot transpose a solve with a part that is constant.
         right, unravel = ravel_pytree(drift)
@@ -96,6 +107,7 @@ def differentiable_optimum(
     def value_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
         instance, found = primals
         point = point_of(instance, found)
+        lagrangian_at = in_enough_slots(lagrangian_in, found)
         _, change = jax.jvp(lambda i: lagrangian_at(i, found.ids, point), (instance,), tangents[:1])
         return value_of(instance, found), change
 

@@ -67,20 +67,17 @@ class NewtonSystem:
         factors = jnp.concatenate([factors, local.balance])
         root_p, root_d = self._inverse_roots
         # Forming J·M⁻¹·Jᵀ as a Gram matrix keeps it positive semidefinite in floating point.
-        self._gram_factor = jnp.block(
-            [
-                [
-                    first * factors * root_p,
-                    first * factors * (slope * local.responds - self._p_on_d) * root_d,
-                ],
-                [jnp.zeros_like(factors), weight * factors * local.responds * root_d],
-            ]
-        )
+        # Its factor is [[first_p, first_d], [0, second_d]]; by blocks it takes half the work.
+        self._first_p = first_p = first * factors * root_p
+        self._first_d = first_d = first * factors * (slope * local.responds - self._p_on_d) * root_d
+        self._second_d = second_d = weight * factors * local.responds * root_d
         eye = np.eye(len(factors))
-        schur = times(self._gram_factor, self._gram_factor)
-        schur = schur * (1 + _RELATIVE_REGULARISATION * np.eye(len(schur))) + jnp.block(
-            [[e11 * eye, e12 * eye], [e12 * eye, e22 * eye]]
-        )
+        inflation = 1 + _RELATIVE_REGULARISATION * eye
+        s11 = (times(first_p, first_p) + times(first_d, first_d)) * inflation + e11 * eye
+        s21 = times(second_d, first_d) + e12 * eye
+        s22 = times(second_d, second_d) * inflation + e22 * eye
+        # The factorisation reads only the lower triangle.
+        schur = jnp.block([[s11, jnp.zeros_like(s21)], [s21, s22]])
         self._cholesky = lax.linalg.cholesky(schur, symmetrize_input=False)
 
     def solve(self, right_x: jax.Array, right_y: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -88,16 +85,19 @@ class NewtonSystem:
         has_epigraph = len(right_x) == 3
         right_p = right_x[0] - self._y_on_p * right_x[2] if has_epigraph else right_x[0]
         half = jnp.stack([right_p, right_x[1] - self._p_on_d * right_p]) * self._inverse_roots
-        dy = (self._gram_factor @ half.ravel() - right_y.ravel())[:, None]
+        moved = [self._first_p @ half[0] + self._first_d @ half[1], self._second_d @ half[1]]
+        dy = (jnp.stack(moved) - right_y).reshape(-1, 1)
         for transpose in (False, True):
             dy = lax.linalg.triangular_solve(
                 self._cholesky, dy, left_side=True, lower=True, transpose_a=transpose
             )
-        half = (half - (dy[:, 0] @ self._gram_factor).reshape(2, -1)) * self._inverse_roots
+        dy = dy.reshape(2, -1)
+        pushed = [dy[0] @ self._first_p, dy[0] @ self._first_d + dy[1] @ self._second_d]
+        half = (half - jnp.stack(pushed)) * self._inverse_roots
         dx = [half[0] - self._p_on_d * half[1], half[1]]
         if has_epigraph:
             dx.append(right_x[2] / self._pivot_y - self._y_on_p * dx[0])
-        return jnp.stack(dx), dy.reshape(2, -1)
+        return jnp.stack(dx), dy
 
     def _factorise_units(self, local: Local, weights: jax.Array, diagonal: jax.Array) -> None:
         """LDLᵀ of each block in the order y, p, d, with pivots as sums of squares.

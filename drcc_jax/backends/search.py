@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from drcc_jax.backends.control import loop, rarely
+from drcc_jax.backends.line_check import line_check
 from drcc_jax.backends.polish import ACCEPTED_RESIDUAL, Candidate, polish
 from drcc_jax.backends.working_set import LINE_TOLERANCE, WorkingSet
 from drcc_jax.opf.lines import Lines
@@ -62,7 +63,7 @@ def search(
     warm: jax.Array,
 ) -> Outcome:
     """Run while the status is ``RUNNING``. ``SOLVED`` means that every line was checked."""
-    all_rows = lines.all_rows(instance)
+    check_lines = line_check(lines, instance)
 
     def solve_once(state: tuple[Outcome, jax.Array, jax.Array]) -> tuple:
         outcome, attempt, rounds = state
@@ -75,7 +76,7 @@ def search(
         candidate, residual = polish(problem, factors, candidate, budget)
         working = WorkingSet(ids, candidate.point, candidate.tilt)
 
-        excess = lines.excess(instance, all_rows, candidate.point.x)
+        excess = check_lines(candidate.point.x)
         inside = jnp.where(ids >= 0, excess[ids], 0)
         if lines.soft:
             inside -= candidate.point.x[0, lines.model.units.count :]

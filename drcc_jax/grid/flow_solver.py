@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 # Below this size one dense product is cheaper than further sparse stages.
-_CORE_SIZE = 320
-_CORE_DENSITY = 0.03
+_CORE_SIZE = 80
+_CORE_DENSITY = 0.1
 _PIVOT_THRESHOLD = 0.1
 _SINGULAR_RESIDUAL = 1e-6
 

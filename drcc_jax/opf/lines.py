@@ -14,6 +14,7 @@ from drcc_jax.opf.reduced import Local, Reduced, Rows, injections
 
 # Up to this many entries the branches-by-units factors are tabled; beyond, rows are solved for.
 _LARGEST_TABLE = 2_000_000
+_QUICKER_THAN_A_SOLVE = 50_000
 _EMPTY_ROW = Rows(mean=0.0, kappa=0.0, spread=0.0, centre=0.0, floor_squared=0.0, bound=1.0)
 
 
@@ -65,15 +66,35 @@ class Lines:
     def unit_flows(self, instance: Instance, x: Any, xp: Any = jnp) -> Any:
         """The f and t of every branch."""
         units = self.model.units
-        by_bus = units.injection @ injections(instance.local, x[:, : units.count], xp).T
-        return self._flow.flows(by_bus).T
+        injected = injections(instance.local, x[:, : units.count], xp)
+        if self._table is not None and self._table.size <= _QUICKER_THAN_A_SOLVE:
+            return xp.stack([self._table @ part for part in injected])
+        return self._flow.flows(units.injection @ injected.T).T
+
+    def flow_moments(self, instance: Instance, x: Any) -> Any:
+        """Every branch's mean flow, and its deviation along the total error, from one solve."""
+        units = self.model.units
+        output, response = injections(instance.local, x[:, : units.count])
+        response = response / instance.reserve_scale
+        of_units = [
+            output - instance.total_mean[units.island] * response,
+            instance.total_spread[units.island] * response,
+        ]
+        by_bus = units.injection @ jnp.stack(of_units, axis=1)
+        by_bus += units.at_sites @ jnp.stack([instance.mu, -instance.along_total], axis=1)
+        mean_flow, deviation = self._flow.flows(by_bus).T
+        return instance.base_flows + mean_flow, deviation
 
     def row_flows(self, instance: Instance, ids: Any, x: Any) -> Any:
         """The f and t of the rows ``ids``, less their overloads."""
+        units = self.model.units.count
         direction, branch = jnp.divmod(jnp.maximum(ids, 0), self.branch_count)
-        sign = (1 - 2 * direction) * self._used(instance, ids, jnp)
-        flows = self.unit_flows(instance, x)[:, branch] * sign
-        return flows.at[0].add(-x[0, self.model.units.count :]) if self.soft else flows
+        if self._table is None:
+            flows = self.unit_flows(instance, x)[:, branch]
+        else:
+            flows = injections(instance.local, x[:, :units]) @ jnp.asarray(self._table)[branch].T
+        flows *= (1 - 2 * direction) * self._used(instance, ids, jnp)
+        return flows.at[0].add(-x[0, units:]) if self.soft else flows
 
     def all_rows(self, instance: Instance, xp: Any = jnp) -> Rows:
         """Every row, as arrays that broadcast to (2, branches)."""
@@ -84,6 +105,11 @@ class Lines:
         f, t = self.unit_flows(instance, x, xp)
         sign = np.array([[1], [-1]])
         return rows.excess(sign * f, sign * t, xp).ravel()
+
+    def floor_squared(self, instance: Instance, branch: Any, xp: Any = jnp) -> Any:
+        """The variance of these branches' flows that no participation can remove."""
+        site_factors = xp.asarray(self.model.system.site_factors)[branch]
+        return xp.sum((site_factors @ instance.across_total) ** 2, axis=1)
 
     def _used(self, instance: Instance, ids: Any, xp: Any) -> Any:
         return (ids >= 0) & (instance.limits.ravel()[xp.maximum(ids, 0)] < np.inf)
@@ -97,7 +123,7 @@ class Lines:
             kappa=instance.kappa[direction, branch],
             spread=instance.total_spread[island] / instance.reserve_scale,
             centre=sign * (site_factors @ instance.along_total),
-            floor_squared=xp.sum((site_factors @ instance.across_total) ** 2, axis=1),
+            floor_squared=self.floor_squared(instance, branch, xp),
             bound=instance.limits[direction, branch] - sign * mean_flow,
         )
 

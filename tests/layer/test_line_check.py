@@ -1,0 +1,61 @@
+"""The screened check of every line, against the chance constraints written with dense factors."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from drcc_jax.backends import line_check
+from drcc_jax.opf.inputs import Inputs
+from drcc_jax.opf.lines import Lines
+from drcc_jax.opf.model import Model
+from drcc_jax.opf.solution import PerConstraint
+from tests.layer.systems import awkward_system, case, random_statistics
+
+
+@functools.cache
+def screened(name):
+    system = awkward_system() if name == "awkward" else case(name).system
+    lines = Lines(Model(system))
+
+    @jax.jit
+    def excess(instance, x):
+        return line_check._screened_excess(
+            lines, instance, line_check._floor_bounds(lines, instance), x
+        )
+
+    return lines.model, excess
+
+
+def literal_excess(model, inputs, output, participation):
+    """MW, by direction and branch: mean flow plus κ standard deviations, less the limit."""
+    system, units = model.system, model.units
+    flow, instance = system.power_flow, model.instance(inputs, np)
+    factors = flow.flows(units.injection.matrix.toarray())
+    exposure = system.site_factors - (factors * participation) @ system.island_sites[units.island]
+    mean = model.power * instance.base_flows + factors @ output + exposure @ inputs.mu
+    margin = np.stack(inputs.multiplier[4:]) * np.linalg.norm(exposure @ inputs.sigma_sqrt, axis=1)
+    return np.stack([mean, -mean]) + margin - model.power * instance.limits
+
+
+@pytest.mark.parametrize("name", ["awkward", "case300_ieee"])
+@settings(max_examples=25, deadline=None)
+@given(seed=st.integers(0, 2**32 - 1), size=st.floats(-2, 2), rank=st.integers(1, 20))
+def test_a_violation_is_exact_and_no_excess_is_understated(name, seed, size, rank):
+    (model, excess), rng = screened(name), np.random.default_rng(seed)
+    units, branches = model.units, len(model.system.site_factors)
+    mu, factor = random_statistics(model.system, rng, rank)
+    factor *= 10 ** (size + rng.uniform(-1, 1, (len(mu), 1)))
+    inputs = Inputs(mu, factor, 1.0, PerConstraint(*[1.0] * 4, *rng.uniform(0, 4, (2, branches))))
+    instance = model.instance(inputs, np)
+    output = rng.uniform(units.lower, units.upper)
+    participation = rng.dirichlet(np.ones(units.count)) * units.responds
+    x = np.stack([output / model.power, participation * instance.reserve_scale])
+
+    found = model.power * np.asarray(excess(instance, x)).reshape(2, -1)
+    expected = literal_excess(model, inputs, output, participation)
+    assert np.all(found >= expected - 1e-7)
+    np.testing.assert_allclose(found[found > 0], expected[found > 0], rtol=1e-9, atol=1e-7)
