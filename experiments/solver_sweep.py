@@ -1,6 +1,6 @@
 """Check the layer against Clarabel on a seeded sweep of hard problems.
 
-python -m experiments.solver_sweep [--backend NAME] [--only CASE ...]
+python -m experiments.solver_sweep [--backend NAME] [--only CASE ...] [--seed N]
 """
 
 import argparse
@@ -116,8 +116,8 @@ def problems(case: Case, peer: ExpertLoop, rng: np.random.Generator) -> Iterator
             radius = (feasible + infeasible) / 2 if np.isfinite(infeasible) else grown
 
 
-def run(setting: Setting, backend: str) -> Counter:
-    rng = np.random.default_rng(zlib.crc32(repr(setting[:2]).encode()))
+def run(setting: Setting, backend: str, seed: int = 0) -> Counter:
+    rng = np.random.default_rng(zlib.crc32(repr(setting[:2]).encode()) + seed)
     grid = dj.read_grid(pglib_path(setting.case))
     case = with_sites(with_piecewise_costs(grid, rng) if setting.piecewise else grid, setting.sites)
     layer = dj.DRCCLayer(case.system, backend, capacity=setting.capacity)
@@ -154,12 +154,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--backend", default="structured")
     parser.add_argument("--only", nargs="+", metavar="CASE")
+    parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     total: Counter = Counter()
     for setting in SETTINGS:
         if not arguments.only or setting.case in arguments.only:
-            counts = run(setting, arguments.backend)
+            counts = run(setting, arguments.backend, arguments.seed)
             total.update(counts)
             print(f"{setting.case}, {setting.sites} sites: {dict(+counts)}", flush=True)
             jax.clear_caches()

@@ -2,18 +2,21 @@
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 
 from drcc_jax.backends.checked_layer import CheckedLayer
 from drcc_jax.backends.compact import CompactBackend
 from drcc_jax.backends.control import rarely
 from drcc_jax.backends.cvxpy_model import ConicData, ConicModel
-from drcc_jax.backends.fallback import clarabel_candidate
+from drcc_jax.backends.fallback import TOLERANCE, clarabel_candidate
 from drcc_jax.backends.polish import Candidate, candidate_from
 from drcc_jax.backends.search import Strategy
 from drcc_jax.backends.seed import Seed
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.reduced import ConicAnswer, Reduced
 from drcc_jax.opf.solution import Status
+
+_TOLERANCE_FOR_NEAR_TIES = 1e-14
 
 
 class CvxpyLayerBackend(CompactBackend):
@@ -31,7 +34,7 @@ class CvxpyLayerBackend(CompactBackend):
             return rarely(attempt > 0, self._candidate, held, problem, factors)
 
         usual = Strategy(through_layer, budgets=(16, 60), rounds=10)
-        spare = Strategy(_through_clarabel, budgets=(40, 200), rounds=60, fallback_attempt=1)
+        spare = Strategy(_through_clarabel, (40, 200, 200), rounds=60, fallback_attempt=1)
         super().__init__(lines, seed, slots, usual, spare)
 
     def _candidate(self, problem: Reduced, factors: jax.Array) -> Candidate:
@@ -45,4 +48,5 @@ class CvxpyLayerBackend(CompactBackend):
 def _through_clarabel(
     problem: Reduced, factors: jax.Array, attempt: jax.Array, held: Candidate
 ) -> Candidate:
-    return rarely(attempt > 0, clarabel_candidate, held, problem, factors)
+    tolerance = jnp.where(attempt == 1, TOLERANCE, _TOLERANCE_FOR_NEAR_TIES)
+    return rarely(attempt > 0, clarabel_candidate, held, problem, factors, tolerance)

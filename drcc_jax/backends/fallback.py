@@ -14,9 +14,11 @@ from drcc_jax.backends.polish import Candidate, candidate_from
 from drcc_jax.opf.reduced import ConicAnswer, Reduced
 from drcc_jax.opf.solution import Status
 
+TOLERANCE = 1e-10
+
 
 def solve_on_host(
-    problem: Reduced, factors: np.ndarray, tolerance: float = 1e-10
+    problem: Reduced, factors: np.ndarray, tolerance: float
 ) -> tuple[ConicAnswer, Status]:
     model = ConicModel(ConicData.of(problem, factors, np), problem.local)
     data, _, _ = cp.Problem(cp.Minimize(model.objective), model.constraints).get_problem_data(
@@ -30,7 +32,7 @@ def solve_on_host(
         data["b"],
         Cones.of(data["dims"]),
     )
-    result = solve_with_clarabel(program, tolerance)
+    result = solve_with_clarabel(program, float(tolerance))
     canonical = data[cp.settings.PARAM_PROB]
     rows = constraint_rows(canonical)
     x = result.x[canonical.var_id_to_col[model.x.id] :][: model.x.size]
@@ -47,9 +49,11 @@ def constraint_rows(canonical: Any) -> dict[int, slice]:
     return rows
 
 
-def clarabel_candidate(problem: Reduced, factors: jax.Array) -> Candidate:
+def clarabel_candidate(
+    problem: Reduced, factors: jax.Array, tolerance: Any = TOLERANCE
+) -> Candidate:
     local = problem.local
     cone_dual = np.zeros((3, len(factors)))
     like = ConicAnswer(local.linear, local.bounds, cone_dual, problem.targets), np.int32(0)
-    answer, status = on_host(solve_on_host, like, problem, factors)
+    answer, status = on_host(solve_on_host, like, problem, factors, tolerance)
     return candidate_from(problem, factors, answer, status == Status.INFEASIBLE.value)

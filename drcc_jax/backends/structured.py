@@ -16,13 +16,16 @@ from drcc_jax.opf.reduced import Reduced
 # Over all units: the more there are, the more near ties the method has to tell apart.
 _LOOSE_GAP = 3e-6
 _TIGHT_GAP = 1e-10
+# For hundreds of units whose costs nearly tie, which polishing would sort out one step each.
+_TIGHTEST_GAP = 1e-15
 
 
 def structured_backend(lines: Lines, seed: Seed, slots: int, fallback: bool) -> CompactBackend:
     usual = Strategy(_loose_then_tight, budgets=(16, 16, 40), rounds=10)
-    spare = Strategy(_tight_then_clarabel, budgets=(40, 100, 200), rounds=60, fallback_attempt=2)
+    budgets = (40, 100, 200, 200)
+    spare = Strategy(_tight_then_clarabel, budgets, rounds=60, fallback_attempt=3)
     if not fallback:
-        spare = Strategy(_tight, budgets=spare.budgets[:2], rounds=spare.rounds)
+        spare = Strategy(_tight, budgets[:3], spare.rounds)
     return CompactBackend(lines, seed, slots, usual, spare)
 
 
@@ -35,11 +38,13 @@ def _loose_then_tight(
 
 
 def _tight(problem: Reduced, factors: jax.Array, attempt: jax.Array, held: Candidate) -> Candidate:
-    return if_any(attempt == 1, lambda: interior_point(problem, factors, _TIGHT_GAP), held)
+    gap = jnp.where(attempt == 1, _TIGHT_GAP, _TIGHTEST_GAP)
+    needed = (attempt == 1) | (attempt == 2)
+    return if_any(needed, lambda: interior_point(problem, factors, gap), held)
 
 
 def _tight_then_clarabel(
     problem: Reduced, factors: jax.Array, attempt: jax.Array, held: Candidate
 ) -> Candidate:
     own = _tight(problem, factors, attempt, held)
-    return rarely(attempt == 2, clarabel_candidate, own, problem, factors)
+    return rarely(attempt == 3, clarabel_candidate, own, problem, factors)

@@ -37,6 +37,24 @@ def test_more_binding_lines_than_the_first_capacity(backend):
     np.testing.assert_allclose(slope, expected, rtol=1e-4, atol=1e-5)
 
 
+def test_gradients_in_a_batch_of_which_only_some_items_overflow():
+    layer = layer_for("case118_ieee", "structured")
+    _, system, mu, sigma_sqrt = case("case118_ieee")
+
+    def solve(share):
+        return layer(mu, sigma_sqrt, 2.0, 1.0, line_limits=share * system.grid.branches.rating)
+
+    def loss(share):
+        solution = solve(share)
+        return solution.cost + solution.generation @ np.arange(len(solution.generation))
+
+    assert binding_lines(solve(0.7)) > layer.capacity >= binding_lines(solve(1.0))
+    slopes = jax.vmap(jax.grad(loss))
+    for shares in (np.array([1.0, 0.7]), np.array([1.0, 1.01])):
+        expected = [(loss(share + 1e-6) - loss(share - 1e-6)) / 2e-6 for share in shares]
+        np.testing.assert_allclose(slopes(shares), expected, rtol=1e-5)
+
+
 def test_overflow_of_the_spare_slots_is_a_status_and_never_an_answer(monkeypatch):
     monkeypatch.setattr(compact, "_LEAST_SPARE_SLOTS", 0)
     _, system, mu, sigma_sqrt = case("case118_ieee")
@@ -88,3 +106,11 @@ def test_a_slice_of_the_sweep(setting, backend):
     counts = solver_sweep.run(setting, backend)
     assert counts["solved"] >= 10 and counts["infeasible"] >= 3
     assert counts["wrong"] == counts["falsely infeasible"] == counts["no answer, feasible"] == 0
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_hundreds_of_units_whose_costs_nearly_tie(backend):
+    """The fifteenth problem leaves over 200 limits in doubt at the solvers' usual accuracy."""
+    counts = solver_sweep.run(solver_sweep.Setting("case2383wp_k", 200, 15), backend)
+    assert counts["solved"] + counts["infeasible"] == 15
+    assert counts["wrong"] == counts["falsely infeasible"] == 0
