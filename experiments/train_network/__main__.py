@@ -26,6 +26,7 @@ def main() -> None:
         parser.error("--steps and --stride must be at least 1")
     jax.config.update("jax_enable_x64", True)
 
+    start = time.perf_counter()
     dispatcher = Dispatcher(year_layer())
     training, validation, test = split_year()
     networks, runs = study.train(dispatcher, training, validation, arguments.steps, arguments.seed)
@@ -40,7 +41,7 @@ def main() -> None:
     print("\nAt the radius chosen on the validation hours:\n")
     print(report.chosen_radius_table(results, weights))
     print(f"\n{dispatcher.failures} of {dispatcher.solves:,} solves failed.")
-    print(f"{time.process_time():.0f} s of CPU time.")
+    print(f"{time.perf_counter() - start:.0f} s, and {time.process_time():.0f} s of CPU time.")
     arguments.figure.parent.mkdir(parents=True, exist_ok=True)
     report.plot(runs, results).savefig(arguments.figure, dpi=90)
 

@@ -1,5 +1,7 @@
 """The one compiled function that contains the layer, and the system it dispatches."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +16,7 @@ from experiments.train_network.models import Network, predict
 # failures, whatever their size.
 _VIOLATION_PRICE = 1000.0
 _VIOLATION_SCALE_MW = 100.0
+_MOST_THREADS = 8
 
 
 class Outcome(NamedTuple):
@@ -60,7 +63,7 @@ def _spill_rows(system: dj.System) -> np.ndarray:
 
 
 class Dispatcher:
-    """Solves hour by hour, so that one compilation serves batches of every length."""
+    """Solves hour by hour in threads, so that one compilation serves batches of every length."""
 
     def __init__(self, layer: dj.DRCCLayer) -> None:
         self.layer = layer
@@ -70,7 +73,10 @@ class Dispatcher:
     def __call__(self, mu: Any, factor: Any, hours: Hours) -> tuple[tuple[Any, Any], Outcome]:
         """Each hour's derivative of its loss in μ and in the factor, and its outcome."""
         items = zip(np.asarray(mu), np.asarray(factor), *hours[1:], strict=True)
-        results = [jax.device_get(self._solve(*item)) for item in items]
+        # The first hour goes alone, so that only one thread compiles.
+        results = [self._solve_hour(next(items))]
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            results += pool.map(self._solve_hour, items)
         gradients, outcome = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
         self.solves += len(outcome.ok)
         self.failures += int(np.sum(~outcome.ok))
@@ -84,6 +90,9 @@ class Dispatcher:
         """Each hour's cost with no uncertainty."""
         mu = np.zeros_like(hours.errors)
         return self(mu, np.zeros((*mu.shape, mu.shape[1])), hours)[1].cost
+
+    def _solve_hour(self, arguments: tuple) -> tuple:
+        return jax.device_get(self._solve(*arguments))
 
     def _loss(self, mu: Any, factor: Any, load: Any, forecast: Any, error: Any) -> tuple:
         system = self.layer.system
