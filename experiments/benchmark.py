@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 
 import drcc_jax as dj
 from drcc_jax.files import write_atomically
+from drcc_jax.opf.inputs import default_keywords
 from experiments import footprint
 from experiments.cases import BENCHMARK_SITES, Case, load_case
 from experiments.peers import ExpertLoop, stock_layer
@@ -71,15 +72,7 @@ def cost_of(layer: dj.DRCCLayer) -> Callable:
 
 def dispatch_runs(layer: dj.DRCCLayer, calls: Sequence[tuple]) -> dict[str, tuple]:
     """The dispatch alone, and the gradient of a function of it in every argument."""
-    system, grid = layer.system, layer.system.grid
-    others = {
-        "forecast": system.forecast,
-        "load": grid.buses.load,
-        "line_limits": grid.branches.rating,
-        "linear_cost": grid.generators.costs.linear,
-        "quadratic_cost": grid.generators.costs.quadratic,
-        "reserve_cost": system.reserve_cost,
-    }
+    system, others = layer.system, default_keywords(layer.system)
     weights = np.cos(np.arange(len(system.reserve_cost)))
 
     def loss(arguments: tuple) -> jax.Array:
@@ -137,8 +130,8 @@ def measure(case: Case, quick: bool) -> dict[str, Any]:
         starts = [layer(1.01 * mu, factor, 0.99 * kappa, 1.0) for mu, factor, kappa in calls]
         warm_calls = [(*call, start) for call, start in zip(calls, starts, strict=True)]
         runs["warm"] = cost_and_gradient(cost_of(layer)), warm_calls
-        runs |= dispatch_runs(layer, on_host) if buses <= 3000 else {}
-    return result | {"ms": median_times(runs, passes=3 if buses <= 3000 else 1)}
+        runs |= dispatch_runs(layer, on_host)
+    return result | {"ms": median_times(runs, passes=5 if buses <= 3000 else 2)}
 
 
 def measure_batch(size: int = 256) -> dict[str, float]:

@@ -46,11 +46,14 @@ def either(needed: jax.Array, general: Callable[..., Any], quick: Callable[..., 
     """
 
     def chosen(needed: jax.Array, *args: Any) -> Any:
-        branches = [lambda *args, f=f: per_device(f(*args)) for f in (general, quick)]
-        return lax.cond(needed, *branches, *args)
+        return lax.cond(
+            _in_any_item(needed),
+            lambda: per_device(general(*args)),
+            lambda: per_device(quick(*args)),
+        )
 
     # Recomputing spares the quick branch from filling the general one's residuals with zeros.
-    return functools.partial(jax.checkpoint(chosen, prevent_cse=False), _in_any_item(needed))
+    return functools.partial(jax.checkpoint(chosen, prevent_cse=False), needed)
 
 
 @jax.custom_batching.custom_vmap

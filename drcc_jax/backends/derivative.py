@@ -47,9 +47,9 @@ def differentiable_optimum(
 
     def in_enough_slots(function: Callable[..., Any], found: WorkingSet) -> Callable[..., Any]:
         in_all, in_usual = (functools.partial(function, n) for n in (len(found.ids), usual_slots))
-        return (
-            in_all if usual_slots == len(found.ids) else either(overflows(found), in_all, in_usual)
-        )
+        if usual_slots == len(found.ids):
+            return in_all
+        return either(overflows(found), in_all, in_usual)
 
     def solve_in(slots: int, instance: Instance, found: WorkingSet, right: Point) -> Point:
         part = found.resized(lines, slots)
@@ -61,9 +61,8 @@ def differentiable_optimum(
     # Jitted to keep the grid's constants inside, where a linear solve under shard_map needs them.
     @jax.jit
     def matrix_times(instance: Instance, ids: jax.Array, point: Point, change: Point) -> Point:
-        return jax.jvp(
-            functools.partial(conditions_in, len(ids), instance, ids), (point,), (change,)
-        )[1]
+        conditions = functools.partial(conditions_in, len(ids), instance, ids)
+        return jax.jvp(conditions, (point,), (change,))[1]
 
     @jax.jit
     def solve(instance: Instance, found: WorkingSet, right: Point) -> Point:

@@ -30,6 +30,20 @@ class Inputs(NamedTuple):
     parameters: Any = None
 
 
+def default_keywords(system: System) -> dict[str, Any]:
+    """The system's own value for each numeric keyword of a call."""
+    grid = system.grid
+    return {
+        "forecast": system.forecast,
+        "load": grid.buses.load,
+        "line_limits": grid.branches.rating,
+        "linear_cost": grid.generators.costs.linear,
+        "quadratic_cost": grid.generators.costs.quadratic,
+        "reserve_cost": system.reserve_cost,
+        "reserve_cost_down": system.reserve_cost_down,
+    }
+
+
 class _Range(enum.Enum):
     FINITE = "finite"
     AT_LEAST_0 = "finite and at least 0"

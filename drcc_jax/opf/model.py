@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.opf.inputs import Inputs
+from drcc_jax.opf.inputs import Inputs, default_keywords
 from drcc_jax.opf.reduced import Local, positive_part, safe_sqrt
 from drcc_jax.opf.solution import PerConstraint
 from drcc_jax.opf.system import System
@@ -143,16 +143,7 @@ class Model:
         return 0.5 * self.smoothing * jnp.sum(output**2 + (self.power * participation) ** 2)
 
     def _completed(self, inputs: Inputs) -> Inputs:
-        system, grid = self.system, self.system.grid
-        defaults = {
-            "forecast": system.forecast,
-            "load": grid.buses.load,
-            "line_limits": grid.branches.rating,
-            "linear_cost": grid.generators.costs.linear,
-            "quadratic_cost": grid.generators.costs.quadratic,
-            "reserve_cost": system.reserve_cost,
-            "reserve_cost_down": system.reserve_cost_down,
-        }
+        defaults = default_keywords(self.system)
         missing = {name: value for name, value in defaults.items() if getattr(inputs, name) is None}
         return inputs._replace(**missing)
 
