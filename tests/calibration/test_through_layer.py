@@ -30,6 +30,25 @@ def test_shape_saves_a_tenth_and_nears_the_known_optimum(layer, tmp_path):
     np.testing.assert_array_equal(loaded.solution.generation, shape.solution.generation)
 
 
+def test_both_back_ends_learn_the_same_allocation(layer):
+    errors = skewed_errors(1, 4000, seed=2)
+    ours, through_cvxpy = (
+        dj.calibrate(one, errors, tune="allocation", steps=50)
+        for one in (layer, layer.with_options(backend="cvxpylayers"))
+    )
+    assert through_cvxpy.tuned.cost < through_cvxpy.bisection.cost
+    np.testing.assert_allclose(through_cvxpy.history.cost, ours.history.cost, rtol=1e-6)
+    np.testing.assert_allclose(through_cvxpy.solution.cost, ours.solution.cost, rtol=1e-5)
+
+
+def test_a_shape_reaches_a_target_that_no_feasible_radius_does(layer):
+    errors = 20 * skewed_errors(1, 4000, seed=3)
+    result = dj.calibrate(layer, errors, tune="shape", certify=False)
+    assert result.bisection.tuning_reliability < 0.95 <= result.tuned.tuning_reliability
+    again = layer(*result.stats, result.multiplier)
+    assert dj.reliability(layer.system, again, errors[result.split.tuning]).joint >= 0.95
+
+
 def test_an_outlier_makes_the_start_infeasible_but_not_the_result(layer):
     errors = dj.synthetic_errors(10_000, std=20)
     errors[7] = [-900, 0]
