@@ -19,6 +19,8 @@ from drcc_jax.opf.reduced import Point, lagrangian, objective
 
 _MOST_REFINEMENTS = 30
 _REFINED = 1e-7
+_ROUNDING = 1e-14
+_PROGRESS = 0.7
 _ZEROS = Point(0.0, 0.0, 0.0, 0.0)
 
 
@@ -138,15 +140,18 @@ def _pseudo_solve(system: ActiveSystem, right: Point) -> Point:
         return jnp.max(jnp.abs(values[: -len(system.tilt)]))
 
     def refine(state: tuple) -> tuple:
-        total, last, count, _ = state
+        total, last, was_unsettled, count, _ = state
         missing = wanted - ravel_pytree(product(*unravel(total)))[0]
         step = ravel_pytree(system.solve(*unravel(missing)))[0]
         total, count = total + step, count + 1
         unsettled = count * jnp.minimum(size(step), size(step - last))
-        running = unsettled > _REFINED * size(total - count * step)
-        return total, step, count, running & (count < _MOST_REFINEMENTS)
+        whole = size(total - count * step)
+        # A penalty's multipliers can dwarf the dispatch, so any progress is followed to rounding.
+        tolerance = jnp.where(unsettled < _PROGRESS * was_unsettled, _ROUNDING, _REFINED)
+        running = (unsettled > tolerance * whole) & (count < _MOST_REFINEMENTS)
+        return total, step, unsettled, count, running
 
     zero = jnp.zeros_like(wanted)
-    start = (zero, zero, jnp.zeros(()), jnp.ones((), bool))
-    total, step, count, _ = loop(lambda state: state[-1], refine, start)
+    start = (zero, zero, jnp.zeros(()), jnp.zeros(()), jnp.ones((), bool))
+    total, step, _, count, _ = loop(lambda state: state[-1], refine, start)
     return unravel(total - count * step)[0]

@@ -7,6 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import drcc_jax as dj
+from experiments import gradient_sweep
 from tests.layer.systems import BACKENDS, PAPER, central_difference, layer_for, random_statistics
 
 
@@ -144,3 +145,10 @@ def test_the_chain_rule_reaches_eps_and_the_data():
 
     point = np.array([1.0, 1.1, 0.05])
     np.testing.assert_allclose(jax.grad(cost)(point), central_difference(cost, point), rtol=1e-5)
+
+
+def test_a_slice_of_the_gradient_sweep():
+    setting = gradient_sweep.SETTINGS[0]._replace(problems=10)
+    errors = gradient_sweep.relative_errors(setting, "cvxpylayers")
+    assert np.sum(errors >= 0) >= 50
+    assert np.nanmax(errors) < gradient_sweep.TOLERANCE

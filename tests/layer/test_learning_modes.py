@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import drcc_jax as dj
 from tests.layer.systems import BACKENDS, PAPER, approx, central_difference, layer_for
 
 LOAD = PAPER.system.grid.buses.load
@@ -60,6 +61,31 @@ def test_an_infeasible_sample_has_the_right_gradient(backend):
     np.testing.assert_allclose(
         jacobian, central_difference(outputs, point, 1e-5), rtol=1e-4, atol=1e-5
     )
+
+
+@pytest.mark.parametrize(("backend", "penalty"), [("structured", 1000.0), ("cvxpylayers", 1e6)])
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_unused_slack_adds_nothing_to_the_gradient_of_the_realised_cost(backend, penalty, mode):
+    errors = dj.synthetic_errors(50)
+
+    def outputs(layer, radius):
+        solution = layer(PAPER.mu, PAPER.sigma_sqrt, radius[0], 1.0)
+        cost = dj.realised(PAPER.system, solution, errors).cost.mean()
+        return jnp.stack([cost, solution.slack.penalty])
+
+    soft, radius = layer_for("paper", backend, soft=True, penalty=penalty), np.array([2.0])
+    expected = central_difference(lambda r: outputs(layer_for("paper", backend), r), radius)
+    np.testing.assert_allclose(mode(lambda r: outputs(soft, r))(radius), expected, atol=1e-4)
+
+
+def test_a_soft_calibration_names_the_penalty_in_its_cost():
+    layer = layer_for("paper", "structured", soft=True, penalty=1000.0)
+    errors, rating = dj.synthetic_errors(400), PAPER.system.grid.branches.rating
+    roomy, tight = (
+        dj.calibrate(layer, errors, steps=0, line_limits=share * rating) for share in (1, 0.05)
+    )
+    assert "penalty" not in str(roomy)
+    assert f"penalty of {tight.solution.slack.penalty:,.2f}" in str(tight)
 
 
 def test_smoothing_makes_a_linear_dispatch_respond_to_costs():
