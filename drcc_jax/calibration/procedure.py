@@ -25,6 +25,8 @@ from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import Formulation, estimate
 
+_NEGLIGIBLE_PENALTY = 1e-6
+
 
 def calibrate(
     layer: Any,
@@ -124,8 +126,14 @@ def calibrate(
         backend=layer.backend,
         layer_options=dict(layer.options),
         columns=column_names(errors),
-        notes=tuple(scaling.note(final)),
+        notes=(*scaling.note(final), *_slack_note(final)),
     )
+
+
+def _slack_note(trial: Trial) -> list[str]:
+    penalty = float(trial.solution.slack.penalty)
+    note = f"Its cost includes soft mode's penalty of {penalty:,.2f}; see solution.slack."
+    return [note] if penalty > _NEGLIGIBLE_PENALTY * abs(trial.cost) else []
 
 
 def _checked(layer: Any, errors: Any, inputs: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:

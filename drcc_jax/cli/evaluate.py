@@ -47,6 +47,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
             "check."
         )
     counted, certificate = result.evaluate(errors.frame, independent=arguments.independent)
+    _caution_if_by_position(errors, result, console)
     for note in certificate.notes:
         console.caution(note)
     failures = pd.DataFrame(counted.weakest(), columns=["limit", "reliability"]).set_index("limit")
@@ -84,12 +85,15 @@ def _read(
             f"The errors have {len(found)} column(s), but the calibration has {len(sites)} "
             f"site(s): {', '.join(sites[:8])}. Choose theirs, in that order, with --columns."
         )
-    if set(found) != set(own):
-        pairs = "; ".join(
-            f"{name} as {site}" for name, site in list(zip(found, sites, strict=True))[:4]
-        )
-        console.caution(f"The columns are matched to the sites by position: {pairs}.")
     return errors
+
+
+def _caution_if_by_position(errors: Errors, result: Calibration, console: Console) -> None:
+    found = errors.names or ()
+    if set(found) != set(result.columns or ()):
+        pairs = list(zip(found, result.system.site_names, strict=True))[:4]
+        shown = "; ".join(f"{name} as {site}" for name, site in pairs)
+        console.caution(f"The columns are matched to the sites by position: {shown}.")
 
 
 def _read_by_name(
