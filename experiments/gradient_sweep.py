@@ -81,15 +81,16 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print("| case | options | compared | at a kink | wrong | largest error |")
-    print("| --- | --- | --: | --: | --: | --: |")
+    print("| case | smooth | wrong | largest error | at a kink | off in another output |")
+    print("| --- | --: | --: | --: | --: | --: |")
     wrong = []
     for setting in SETTINGS:
         errors = relative_errors(setting, arguments.backend, arguments.seed)
-        wrong.append(np.sum(errors > TOLERANCE))
+        kinked, off = np.isnan(errors).any(axis=1), np.any(errors > TOLERANCE, axis=1)
+        wrong.append(np.sum(off & ~kinked))
         print(
-            f"| {setting.case} | {setting.options} | {np.sum(errors >= 0)} | "
-            f"{np.isnan(errors).sum()} | {wrong[-1]} | {np.nanmax(errors):.0e} |",
+            f"| {setting.case} | {np.sum(~kinked)} | {wrong[-1]} | {errors[~kinked].max():.0e} | "
+            f"{kinked.sum()} | {np.sum(off & kinked)} |",
             flush=True,
         )
         jax.clear_caches()
