@@ -7,6 +7,7 @@ M is block-diagonal by unit. J has two rows for each working row and island: ``f
 slope·d)`` and ``weight · factors @ d``. Eliminating dx leaves one small dense Cholesky.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -22,13 +23,18 @@ PRIMAL_REGULARISATION = 1e-8
 DUAL_REGULARISATION = 1e-9
 _RELATIVE_REGULARISATION = 2e-14
 _SMALL_PRODUCT = 3000
+_SHORT_SUM = 8
 
 
 def times(left: jax.Array, right: jax.Array) -> jax.Array:
     """``left @ right.T``. A small one is written so that it fuses, and spares a library call."""
     if left.size * len(right) > _SMALL_PRODUCT:
         return left @ right.T
-    return jnp.sum(left[..., None, :] * right, axis=-1)
+    terms = left[..., None, :] * right
+    # Under vmap XLA hands a reduction to a library, which is slow on so short an axis.
+    if right.shape[1] <= _SHORT_SUM:
+        return functools.reduce(jnp.add, jnp.unstack(terms, axis=-1))
+    return jnp.sum(terms, axis=-1)
 
 
 class Coupling(NamedTuple):
