@@ -86,6 +86,17 @@ def dispatch_runs(layer: dj.DRCCLayer, calls: Sequence[tuple]) -> dict[str, tupl
     }
 
 
+def reference_cost(case: Case, kappa: float, rows: np.ndarray) -> float:
+    """Clarabel's at the tightest tolerance that it reaches: "almost solved" can be far off."""
+    for tolerance in (1e-11, 1e-10, 1e-9):
+        peer = ExpertLoop(case.system, tolerance)
+        peer.start = rows
+        answer = peer(case.mu, case.sigma_sqrt, kappa)
+        if answer.status == "Solved":
+            return answer.cost
+    return np.nan
+
+
 def measure(case: Case, quick: bool) -> dict[str, Any]:
     buses = len(case.system.grid.buses.number)
     on_host = varied(case, 30 if buses <= 500 else 10 if buses <= 3000 else 3)
@@ -93,10 +104,9 @@ def measure(case: Case, quick: bool) -> dict[str, Any]:
         jax.device_put(on_host),
         jax.device_put((case.mu, case.sigma_sqrt, np.float64(KAPPA))),
     )
-    expert, exact = ExpertLoop(case.system), ExpertLoop(case.system, tolerance=1e-11)
+    expert = ExpertLoop(case.system)
     answer = expert(case.mu, case.sigma_sqrt, KAPPA)
-    exact.start = answer.rows
-    below, cost, above = (exact(case.mu, case.sigma_sqrt, KAPPA + h).cost for h in (-1e-3, 0, 1e-3))
+    below, cost, above = (reference_cost(case, KAPPA + h, answer.rows) for h in (-1e-3, 0, 1e-3))
     result: dict[str, Any] = {"buses": buses, "sites": len(case.mu), "setup": {}, "error": {}}
 
     layers: dict[str, dj.DRCCLayer] = {}
