@@ -90,7 +90,7 @@ class CompactBackend:
         lines, slots = self.lines, len(self.ids)
         warm = warm_start.usable & jnp.all(warm_start.working.ids < 2 * lines.branch_count)
         working = select(warm, warm_start.working, self._cold.working)
-        overflows = jnp.any(working.urgency[slots:] > 0)
+        overflows = working.overflows(slots)
         status = jnp.where(overflows, Status.OVER_CAPACITY.value, RUNNING)
         status = jnp.where(valid, status, Status.INVALID_INPUT.value)
         start = Outcome.start(working.resized(lines, slots), status)

@@ -44,14 +44,11 @@ def differentiable_optimum(
     def conditions_in(slots: int, instance: Instance, ids: jax.Array, point: Point) -> Point:
         return jax.grad(functools.partial(lagrangian_in, slots), argnums=2)(instance, ids, point)
 
-    def overflows(found: WorkingSet) -> jax.Array:
-        return jnp.any(lax.stop_gradient(found.urgency[usual_slots:]) > 0)
-
     def in_enough_slots(function: Callable[..., Any], found: WorkingSet) -> Callable[..., Any]:
         in_all, in_usual = (functools.partial(function, n) for n in (len(found.ids), usual_slots))
         if usual_slots == len(found.ids):
             return in_all
-        return either(overflows(found), in_all, in_usual)
+        return either(found.overflows(usual_slots), in_all, in_usual)
 
     def solve_in(slots: int, instance: Instance, found: WorkingSet, right: Point) -> Point:
         part = found.resized(lines, slots)
@@ -72,7 +69,7 @@ def differentiable_optimum(
         if usual_slots == len(found.ids):
             return change
         solve_in_all = functools.partial(solve_in, len(found.ids))
-        return rarely(overflows(found), solve_in_all, change, instance, found, right)
+        return rarely(found.overflows(usual_slots), solve_in_all, change, instance, found, right)
 
     @jax.custom_jvp
     def point_of(instance: Instance, found: WorkingSet) -> Point:

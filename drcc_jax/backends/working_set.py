@@ -41,6 +41,10 @@ class WorkingSet(NamedTuple):
         """By slot: positive if its row binds, else minus its slack."""
         return jnp.where(self.ids >= 0, jnp.maximum(*self.point.faces), -np.inf)
 
+    def overflows(self, slots: int) -> jax.Array:
+        """Whether a row binds beyond the first ``slots``."""
+        return jnp.any(lax.stop_gradient(self.urgency[slots:]) > 0)
+
     def resized(self, lines: Lines, slots: int) -> "WorkingSet":
         return self._rearranged(lines, lambda values, empty: resize(values, slots, empty))
 

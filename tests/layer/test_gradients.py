@@ -7,24 +7,19 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import drcc_jax as dj
+from drcc_jax.opf.inputs import default_keywords
 from experiments import gradient_sweep
 from tests.layer.systems import BACKENDS, PAPER, central_difference, layer_for, random_statistics
 
 
 def every_argument(system, seed=0):
-    grid = system.grid
     mu, sigma_sqrt = random_statistics(system, np.random.default_rng(seed))
     return {
         "mu": mu,
         "sigma_sqrt": sigma_sqrt,
         "radius": 2.0,
         "multiplier": 1.2,
-        "forecast": system.forecast,
-        "load": grid.buses.load,
-        "line_limits": grid.branches.rating,
-        "linear_cost": grid.generators.costs.linear,
-        "quadratic_cost": grid.generators.costs.quadratic,
-        "reserve_cost": system.reserve_cost,
+        **default_keywords(system),
         "reserve_cost_down": system.reserve_cost / 2,
     }
 
