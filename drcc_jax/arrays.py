@@ -1,0 +1,35 @@
+"""Array types, and the array functions for code that runs on NumPy and on JAX."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = jax.Array | np.ndarray
+Scalar: TypeAlias = Array | float
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.integer]
+Flags: TypeAlias = NDArray[np.bool_]
+
+
+class _EitherLibrary:
+    """``xp.name(...)`` is JAX's function if any argument is a JAX array, and else NumPy's.
+
+    What depends on no traced value is so worked out while tracing, and costs nothing in a call.
+    """
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        of_jax, of_numpy = getattr(jnp, name), getattr(np, name)
+
+        def function(*arguments: Any, **keywords: Any) -> Any:
+            traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments))
+            return (of_jax if traced else of_numpy)(*arguments, **keywords)
+
+        setattr(self, name, function)
+        return function
+
+
+xp = _EitherLibrary()
