@@ -49,8 +49,10 @@ def _table(table: type, stored: dict[str, Any]) -> Any:
 
 
 def _column(name: str, values: Any) -> Any:
-    if name == "names":
+    if name in ("names", "emergency_source"):
         return tuple(values)
+    if name == "emergency_rating":
+        return optional_array(values)
     if name == "costs":
         return _table(Costs, values)
     if name == "curves":

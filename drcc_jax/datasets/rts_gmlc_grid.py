@@ -37,7 +37,8 @@ def hourly_grid(hour: int, all_year: bool, ratings: str) -> Grid:
     notes.add(
         "The battery, the concentrating solar plant, ramp rates and start costs are left out."
     )
-    network = from_case(_network_case(hour, ratings), "RTS-GMLC", notes)
+    rating_names = RATING_COLUMNS[ratings], "LTE Rating", "STE Rating"
+    network = from_case(_network_case(hour, ratings), "RTS-GMLC", notes, rating_names)
     row_of_bus = {number: row for row, number in enumerate(network.buses.number.tolist())}
     return checked(replace(network, generators=_units(hour, all_year, row_of_bus, notes)), notes)
 
@@ -70,6 +71,7 @@ def _network_case(hour: int, ratings: str) -> dict[str, object]:
             T_BUS=branches["To Bus"],
             BR_X=branches["X"],
             RATE_A=branches[RATING_COLUMNS[ratings]],
+            RATE_C=branches["STE Rating"],
             TAP=branches["Tr Ratio"],
             BR_STATUS=1,
         ),

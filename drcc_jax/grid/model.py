@@ -53,6 +53,10 @@ class Branches:
 
     ``reactance`` is per unit and includes the tap ratio. Angles are radians, and their limits
     bound θ_from − θ_to. ``rating`` is MW. A missing limit is infinite.
+
+    ``emergency_rating`` is the MW allowed after an outage, and ``emergency_source`` names the
+    source's rating that each value is, such as ``RATE_C``. They are ``None`` and empty for a source
+    without such ratings, and then ``rating`` applies.
     """
 
     from_bus: np.ndarray
@@ -64,6 +68,8 @@ class Branches:
     angle_min: np.ndarray
     angle_max: np.ndarray
     names: tuple[str, ...]
+    emergency_rating: np.ndarray | None = None
+    emergency_source: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

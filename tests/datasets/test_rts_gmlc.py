@@ -57,6 +57,11 @@ def test_the_network_and_the_costs_equal_the_published_case(real_data):
     grid = rts_gmlc_system(peak, ratings="continuous").grid
     for name in ("from_bus", "to_bus", "reactance", "rating"):
         np.testing.assert_allclose(getattr(grid.branches, name), getattr(published.branches, name))
+    # The published case repeats the continuous rating as RATE_C; the package has the real one.
+    short_term = {175: (200, 220), 400: (600,), 500: (625,), 722: (893,)}
+    pairs = zip(published.branches.emergency_rating, grid.branches.emergency_rating, strict=True)
+    assert all(ours in short_term[theirs] for theirs, ours in pairs)
+    assert set(grid.branches.emergency_source) == {"STE Rating"}
     # The package gives the nuclear unit's last 4 MW no heat rate, unlike the published case.
     nuclear = np.char.count(grid.generators.names, "NUCLEAR") > 0
     committed = np.flatnonzero((grid.generators.pmin > 0) & ~nuclear)

@@ -75,6 +75,10 @@ def random_case(seed):
     return {"baseMVA": 100.0, "bus": bus, "gen": gen, "branch": branch, "gencost": gencost}
 
 
+# What a format without emergency ratings cannot give back.
+EMERGENCY = ("emergency_rating", "emergency_source")
+
+
 def assert_same(actual, expected, ignore=("name", "notes")):
     """Compare two grids, or parts of them, field by field."""
     if is_dataclass(expected):

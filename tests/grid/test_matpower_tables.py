@@ -1,4 +1,6 @@
 import copy
+import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -66,6 +68,38 @@ def test_the_grid_and_the_case_share_nothing():
 def test_angle_limits(stated, meant):
     branches = read_grid(edited("branch", 0, slice(11, 13), stated)).branches
     assert np.rad2deg([branches.angle_min[0], branches.angle_max[0]]) == pytest.approx(meant)
+
+
+@pytest.mark.parametrize(
+    ("stated", "rating", "source"),
+    [
+        ((100, 110, 120), 120, "RATE_C"),
+        ((100, 110, 0), 110, "RATE_B"),
+        ((100, 0, 0), 100, "RATE_A"),
+        ((0, 0, 120), 120, "RATE_C"),
+        ((0, 0, 0), np.inf, "RATE_A"),
+        ((100, 110, np.inf), np.inf, "RATE_C"),
+        ((100, 110, -1), 110, "RATE_B"),
+        ((100, np.nan, np.nan), 100, "RATE_A"),
+    ],
+)
+def test_the_emergency_rating_is_the_last_that_is_given(stated, rating, source):
+    branches = read_grid(edited("branch", 0, slice(5, 8), stated)).branches
+    assert branches.emergency_rating.tolist() == [rating, np.inf]
+    assert branches.emergency_source == (source, "RATE_A")
+
+
+def test_pandapowers_placeholder_is_no_emergency_rating():
+    grid = read_grid(edited("branch", slice(None), slice(6, 8), 250))
+    assert grid.branches.emergency_rating.tolist() == [100, np.inf]
+    assert "placeholder" in grid.notes[0]
+
+
+def test_branches_pickled_without_emergency_ratings_have_none():
+    old = read_grid(three_buses()).branches
+    del vars(old)["emergency_rating"], vars(old)["emergency_source"]
+    branches = dataclasses.replace(pickle.loads(pickle.dumps(old)))
+    assert (branches.emergency_rating, branches.emergency_source) == (None, ())
 
 
 def test_a_solved_version_1_case_has_flows_where_angle_limits_would_be():

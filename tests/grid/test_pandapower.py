@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid import read_grid
-from tests.grid.cases import assert_same, dc_opf, random_case
+from tests.grid.cases import EMERGENCY, assert_same, dc_opf, random_case
 
 pp = pytest.importorskip("pandapower")
 
@@ -88,8 +88,14 @@ def test_random_grids_are_read_back(seed):
             net, int(start), int(end), 1, 0, ohms, 0, kiloamps, **options
         )
     assert_same(
-        read_grid(net), expected, ("name", "notes", "names", "costs", "shunt", "is_reference")
+        read_grid(net),
+        expected,
+        ("name", "notes", "names", "costs", "shunt", "is_reference", *EMERGENCY),
     )
+
+
+def test_there_are_no_emergency_ratings(grid):
+    assert (grid.branches.emergency_rating, grid.branches.emergency_source) == (None, ())
 
 
 def test_buses_keep_their_index_and_name(grid):

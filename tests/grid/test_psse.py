@@ -82,6 +82,14 @@ def test_lines_and_transformers(read):
     assert np.rad2deg(branches.shift[2]) == pytest.approx(5)
 
 
+def test_emergency_ratings_of_lines_and_windings(read):
+    text = RAW.replace("0.0,120", "0.0,120,130,140").replace("5.0,200", "5.0,200,210,n/a")
+    grid = read(text.replace("1.0,0,0,100", "1.0,0,0,100,0,115"))
+    assert grid.branches.emergency_rating.tolist() == [140, np.inf, 210, 200, 115, 50]
+    assert grid.branches.emergency_source == tuple(f"RATE{letter}" for letter in "CABACA")
+    assert "not given: transformer 1-2" in " ".join(grid.notes)
+
+
 def test_dc_lines_are_held_at_their_schedules(read):
     links = read(RAW).dc_lines
     # 100 MW arrive at 500 kV, so 0.2 kA flow through 5 ohms. The VSC line takes 20 MW from bus 1.
@@ -94,7 +102,7 @@ def test_dc_lines_are_held_at_their_schedules(read):
 def sorted_branches(branches):
     table = np.column_stack(
         [getattr(branches, name) for name in ("from_bus", "to_bus", "reactance", "shift")]
-        + [branches.rating, branches.in_service]
+        + [branches.rating, branches.emergency_rating, branches.in_service]
     )
     return table[np.lexsort(table.T[2::-1].round(9))]
 
@@ -102,6 +110,7 @@ def sorted_branches(branches):
 @given(seed=st.integers(0, 10**6), revision=st.sampled_from(["psse", "psse34", "psse35"]))
 def test_random_grids_written_by_powerio_are_read_back(read, seed, revision):
     case = {**random_case(seed), "gencost": []}
+    case["branch"][:, 6:8] = np.random.default_rng(seed).choice([0, 90, 95], (1, 2))
     tables = "".join(
         f"mpc.{key} = [\n" + "".join(" ".join(map(repr, row)) + ";\n" for row in rows) + "];\n"
         for key in ("bus", "gen", "branch")

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid import read_grid
-from tests.grid.cases import assert_same, dc_opf, random_case
+from tests.grid.cases import EMERGENCY, assert_same, dc_opf, random_case
 
 pypsa = pytest.importorskip("pypsa")
 
@@ -82,7 +82,11 @@ def test_random_grids_are_read_back(seed):
         phase_shift=np.rad2deg(branches.shift),
         active=branches.in_service,
     )
-    assert_same(read_grid(network), expected, ("name", "notes", "names", "costs", "is_reference"))
+    assert_same(
+        read_grid(network),
+        expected,
+        ("name", "notes", "names", "costs", "is_reference", *EMERGENCY),
+    )
 
 
 def test_a_bus_named_by_a_number_has_that_number(grid):

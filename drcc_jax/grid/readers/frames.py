@@ -50,6 +50,8 @@ def branch_table(
 def joined(parts: Sequence[Table]) -> Table:
     """Append tables of the grid model to each other."""
     first: Any = parts[0]
+    if first is None:
+        return first
     if isinstance(first, np.ndarray):
         return np.concatenate(parts)  # type: ignore
     if isinstance(first, tuple):

@@ -1,7 +1,7 @@
 """MATPOWER's case struct, as a mapping of tables, to a grid. PYPOWER's dicts are the same."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from drcc_jax.grid.readers.matpower_columns import BRANCH, BUS, DCLINE, GEN
 
 _REFERENCE, _ISOLATED = 3, 4
 _PIECEWISE, _POLYNOMIAL = 1, 2
+_RATINGS = ("RATE_A", "RATE_B", "RATE_C")
+_PANDAPOWER_PLACEHOLDER_MW = 250.0
 
 # MATPOWER always enforces these, so a solution without them would answer another problem.
 _REFUSED_FIELDS = {
@@ -40,8 +42,13 @@ _FIELD_MEANINGS = {
 }
 
 
-def from_case(case: Mapping[str, Any], name: str, notes: Notes) -> Grid:
-    """Read the tables as MATPOWER's DC OPF does, with DC lines switched on."""
+def from_case(
+    case: Mapping[str, Any], name: str, notes: Notes, rating_names: Sequence[str] = _RATINGS
+) -> Grid:
+    """Read the tables as MATPOWER's DC OPF does, with DC lines switched on.
+
+    ``rating_names`` is what the source calls the branch table's three ratings.
+    """
     missing = [key for key in ("baseMVA", "bus", "gen", "branch") if key not in case]
     if missing:
         raise InputError(f"The case has no {listing(missing)}, so it is not a MATPOWER case.")
@@ -52,7 +59,7 @@ def from_case(case: Mapping[str, Any], name: str, notes: Notes) -> Grid:
         base_mva=_base_mva(case),
         buses=buses,
         generators=_generators(case, buses, notes),
-        branches=_branches(_branch_table(case, notes), buses, notes),
+        branches=_branches(_branch_table(case, notes), buses, rating_names, notes),
         dc_lines=_dc_lines(case, buses, notes),
     )
 
@@ -208,7 +215,9 @@ def _branch_table(case: Mapping[str, Any], notes: Notes) -> np.ndarray:
     return table[:, :columns]
 
 
-def _branches(table: np.ndarray, buses: Buses, notes: Notes) -> Branches:
+def _branches(
+    table: np.ndarray, buses: Buses, rating_names: Sequence[str], notes: Notes
+) -> Branches:
     start = _bus_rows(table[:, BRANCH["F_BUS"]], buses, "branch")
     end = _bus_rows(table[:, BRANCH["T_BUS"]], buses, "branch")
     tap, shift, rating = (table[:, BRANCH[column]] for column in ("TAP", "SHIFT", "RATE_A"))
@@ -223,6 +232,7 @@ def _branches(table: np.ndarray, buses: Buses, notes: Notes) -> Branches:
             f"One angle limit of {listing(names[row] for row in one_sided)} is 0. As in MATPOWER "
             "this is a limit of 0°; PYPOWER reads it as none, for which write -360 or 360."
         )
+    emergency, column = _emergency_ratings(table, in_service, names, notes)
     return Branches(
         from_bus=start,
         to_bus=end,
@@ -233,7 +243,32 @@ def _branches(table: np.ndarray, buses: Buses, notes: Notes) -> Branches:
         angle_min=angle_min,
         angle_max=angle_max,
         names=names,
+        emergency_rating=emergency,
+        emergency_source=tuple(rating_names[place] for place in column.tolist()),
     )
+
+
+def _emergency_ratings(
+    table: np.ndarray, in_service: np.ndarray, names: Sequence[str], notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last rating that each branch has, and which of the three it is."""
+    ratings = table[:, [BRANCH[column] for column in _RATINGS]]
+    filler = ratings == _PANDAPOWER_PLACEHOLDER_MW
+    if filler[:, 1:].all() and not filler[:, 0].all():
+        notes.add(
+            f"Every second and third rating is {_PANDAPOWER_PLACEHOLDER_MW:g} MW, which pandapower "
+            "writes as a placeholder. The first rating applies after an outage."
+        )
+        ratings[:, 1:] = 0
+    unusable = np.flatnonzero(in_service & ~(ratings[:, 1:] >= 0).all(axis=1))
+    if len(unusable):
+        notes.add(
+            "An emergency rating that is negative or not a number counts as not given: "
+            f"{listing(names[row] for row in unusable)}."
+        )
+    column = ((ratings > 0) * np.arange(len(_RATINGS))).max(axis=1)
+    chosen = ratings[np.arange(len(ratings)), column]
+    return np.where(chosen > 0, chosen, np.inf), column
 
 
 def _angle_limits(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

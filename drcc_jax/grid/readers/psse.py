@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from drcc_jax.exceptions import InputError
 from drcc_jax.grid.model import Grid
 from drcc_jax.grid.notes import Notes, listing
 from drcc_jax.grid.readers.matpower import from_case
@@ -61,7 +62,8 @@ def read_raw(path: Path, notes: Notes) -> Grid:
         "branch": _matrix(BRANCH, tables.branches),
         "dcline": _matrix(DCLINE, _dc_lines(tables, notes)),
     }
-    return from_case(case, path.stem, notes)
+    ratings = ("RATE1", "RATE2", "RATE3") if raw.revision >= 34 else ("RATEA", "RATEB", "RATEC")
+    return from_case(case, path.stem, notes, ratings)
 
 
 def _matrix(layout: dict[str, int], rows: list[Row]) -> np.ndarray:
@@ -115,18 +117,27 @@ def _generator(tables: _Tables, line: Line) -> Row:
     }
 
 
+def _ratings(line: Line, place: int) -> Row:
+    """Three ratings in a row. Only outages need the last two, so a bad one is not refused."""
+    ratings = {"RATE_A": line.value(place, 0)}
+    for offset, column in enumerate(("RATE_B", "RATE_C"), start=1):
+        try:
+            ratings[column] = line.value(place + offset, 0)
+        except InputError:
+            ratings[column] = math.nan
+    return ratings
+
+
 def _add_lines(tables: _Tables) -> None:
     rating, shunt = (7, 19) if tables.raw.revision >= 34 else (6, 9)
     for line in tables.raw.lines("branch"):
         ends, status = (tables.bus(line, 0), tables.bus(line, 1)), line.value(shunt + 4, 1)
-        tables.add_branch(*ends, BR_X=line.value(4), RATE_A=line.value(rating, 0), BR_STATUS=status)
+        tables.add_branch(*ends, BR_X=line.value(4), BR_STATUS=status, **_ratings(line, rating))
         for end, place in zip(ends, (shunt, shunt + 2), strict=True):
             end["GS"] += line.value(place, 0) * tables.raw.base_mva if status else 0.0
     for line in tables.raw.lines("switching device"):
         ends, status = (tables.bus(line, 0), tables.bus(line, 1)), line.value(16, 1)
-        tables.add_branch(
-            *ends, BR_X=line.value(3, 1e-4), RATE_A=line.value(4, 0), BR_STATUS=status
-        )
+        tables.add_branch(*ends, BR_X=line.value(3, 1e-4), BR_STATUS=status, **_ratings(line, 4))
 
 
 def _add_transformers(tables: _Tables, notes: Notes) -> None:
@@ -161,7 +172,7 @@ def _add_two_winding(tables: _Tables, record: list[Line]) -> None:
         BR_X=_reactance(tables, record, 0) * second_ratio * second_ratio,
         TAP=_ratio(tables, record, 0) / second_ratio,
         SHIFT=first.value(2, 0),
-        RATE_A=first.value(3, 0),
+        **_ratings(first, 3),
         BR_STATUS=head.value(11, 1),
     )
 
@@ -184,7 +195,7 @@ def _add_three_winding(tables: _Tables, record: list[Line], number: int) -> None
             BR_X=sum(pairs) / 2 - pairs[(winding + 1) % 3],
             TAP=_ratio(tables, record, winding),
             SHIFT=line.value(2, 0),
-            RATE_A=line.value(3, 0),
+            **_ratings(line, 3),
             BR_STATUS=status not in (0, _WINDING_OUT[winding]),
         )
     tables.buses[number] = star
