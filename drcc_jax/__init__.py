@@ -1,83 +1,86 @@
 """Distributionally robust chance-constrained DC optimal power flow as a JAX layer."""
 
-from drcc_jax.batching import batch_map
-from drcc_jax.calibration import (
-    Calibration,
-    Certificate,
-    Reliability,
-    calibrate,
-    load_calibration,
-    realised,
-    reliability,
-)
-from drcc_jax.datasets import rts_gmlc_data, rts_gmlc_system
-from drcc_jax.exceptions import InputError, SolveError
-from drcc_jax.grid import Grid, read_grid
-from drcc_jax.layer import DRCCLayer
-from drcc_jax.opf.paper import paper_system
-from drcc_jax.opf.solution import Dispatch, PerConstraint, Slack, Solution, Status
-from drcc_jax.opf.system import System
-from drcc_jax.report import (
-    plot_errors,
-    plot_frontier,
-    plot_line_loading,
-    plot_sensitivities,
-    plot_sweep,
-    plot_tuning,
-)
-from drcc_jax.studies import Sensitivity, sensitivity, sweep
-from drcc_jax.tables import ErrorTable, read_errors
-from drcc_jax.uncertainty import (
-    Diagnosis,
-    Ellipsoid,
-    Formulation,
-    diagnose,
-    estimate,
-    multiplier,
-    synthetic_errors,
-)
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Calibration",
-    "Certificate",
-    "DRCCLayer",
-    "Diagnosis",
-    "Dispatch",
-    "Ellipsoid",
-    "ErrorTable",
-    "Formulation",
-    "Grid",
-    "InputError",
-    "PerConstraint",
-    "Reliability",
-    "Sensitivity",
-    "Slack",
-    "Solution",
-    "SolveError",
-    "Status",
-    "System",
-    "batch_map",
-    "calibrate",
-    "diagnose",
-    "estimate",
-    "load_calibration",
-    "multiplier",
-    "paper_system",
-    "plot_errors",
-    "plot_frontier",
-    "plot_line_loading",
-    "plot_sensitivities",
-    "plot_sweep",
-    "plot_tuning",
-    "read_errors",
-    "read_grid",
-    "realised",
-    "reliability",
-    "rts_gmlc_data",
-    "rts_gmlc_system",
-    "sensitivity",
-    "sweep",
-    "synthetic_errors",
-]
+# A module is imported when one of its names is first used, so that reading a file or asking the
+# command for help does not wait for JAX. A public name goes both here and in the imports below.
+_PUBLIC = {
+    "batching": "batch_map",
+    "calibration": (
+        "Calibration Certificate Reliability calibrate load_calibration realised reliability"
+    ),
+    "datasets": "rts_gmlc_data rts_gmlc_system",
+    "exceptions": "InputError SolveError",
+    "grid": "Grid read_grid",
+    "layer": "DRCCLayer",
+    "opf.paper": "paper_system",
+    "opf.solution": "Dispatch PerConstraint Slack Solution Status",
+    "opf.system": "System",
+    "report": (
+        "plot_errors plot_frontier plot_line_loading plot_sensitivities plot_sweep plot_tuning"
+    ),
+    "studies": "Sensitivity sensitivity sweep",
+    "tables": "ErrorTable read_errors",
+    "uncertainty": "Diagnosis Ellipsoid Formulation diagnose estimate multiplier synthetic_errors",
+}
+_MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names.split()}
+
+if TYPE_CHECKING:
+    from drcc_jax.batching import batch_map as batch_map
+    from drcc_jax.calibration import Calibration as Calibration
+    from drcc_jax.calibration import Certificate as Certificate
+    from drcc_jax.calibration import Reliability as Reliability
+    from drcc_jax.calibration import calibrate as calibrate
+    from drcc_jax.calibration import load_calibration as load_calibration
+    from drcc_jax.calibration import realised as realised
+    from drcc_jax.calibration import reliability as reliability
+    from drcc_jax.datasets import rts_gmlc_data as rts_gmlc_data
+    from drcc_jax.datasets import rts_gmlc_system as rts_gmlc_system
+    from drcc_jax.exceptions import InputError as InputError
+    from drcc_jax.exceptions import SolveError as SolveError
+    from drcc_jax.grid import Grid as Grid
+    from drcc_jax.grid import read_grid as read_grid
+    from drcc_jax.layer import DRCCLayer as DRCCLayer
+    from drcc_jax.opf.paper import paper_system as paper_system
+    from drcc_jax.opf.solution import Dispatch as Dispatch
+    from drcc_jax.opf.solution import PerConstraint as PerConstraint
+    from drcc_jax.opf.solution import Slack as Slack
+    from drcc_jax.opf.solution import Solution as Solution
+    from drcc_jax.opf.solution import Status as Status
+    from drcc_jax.opf.system import System as System
+    from drcc_jax.report import plot_errors as plot_errors
+    from drcc_jax.report import plot_frontier as plot_frontier
+    from drcc_jax.report import plot_line_loading as plot_line_loading
+    from drcc_jax.report import plot_sensitivities as plot_sensitivities
+    from drcc_jax.report import plot_sweep as plot_sweep
+    from drcc_jax.report import plot_tuning as plot_tuning
+    from drcc_jax.studies import Sensitivity as Sensitivity
+    from drcc_jax.studies import sensitivity as sensitivity
+    from drcc_jax.studies import sweep as sweep
+    from drcc_jax.tables import ErrorTable as ErrorTable
+    from drcc_jax.tables import read_errors as read_errors
+    from drcc_jax.uncertainty import Diagnosis as Diagnosis
+    from drcc_jax.uncertainty import Ellipsoid as Ellipsoid
+    from drcc_jax.uncertainty import Formulation as Formulation
+    from drcc_jax.uncertainty import diagnose as diagnose
+    from drcc_jax.uncertainty import estimate as estimate
+    from drcc_jax.uncertainty import multiplier as multiplier
+    from drcc_jax.uncertainty import synthetic_errors as synthetic_errors
+else:
+    __all__ = sorted(_MODULE_OF)
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULE_OF:
+            module = importlib.import_module(f"drcc_jax.{_MODULE_OF[name]}")
+            return globals().setdefault(name, getattr(module, name))
+        is_plain = name.isidentifier() and not name.startswith("_")
+        if is_plain and importlib.util.find_spec(f"drcc_jax.{name}"):
+            return importlib.import_module(f"drcc_jax.{name}")
+        raise AttributeError(f"module 'drcc_jax' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*_MODULE_OF, "__version__"]

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from drcc_jax.calibration.documents import FilePath, digest, plain, read_document, write_document
 from drcc_jax.calibration.options import Options
@@ -15,6 +14,7 @@ from drcc_jax.calibration.search import ScaleSearch, Trial
 from drcc_jax.calibration.step import History, Parameters, State
 from drcc_jax.calibration.system_record import system_record
 from drcc_jax.exceptions import InputError
+from drcc_jax.opf.system import System
 
 _KIND = "drcc-jax checkpoint"
 _VERSION = 1
@@ -47,7 +47,7 @@ class Checkpoint:
             "errors": [
                 hashlib.sha256(rows.tobytes()).hexdigest() for rows in (errors, search.rows)
             ],
-            "system": [system_record(layer.system), search.inputs],
+            "system": [_identity(layer.system), search.inputs],
             # A user's CVXPY terms show only in what they do to the cost.
             "layer": [layer.backend, layer.options, layer.is_extended and f"{baseline.cost:.6g}"],
             "settings": [settings, search.bounds, str(baseline.solution.cost.dtype)],
@@ -77,6 +77,14 @@ class Checkpoint:
         write_document(self._path, _KIND, _VERSION, {"run": self._run, "leaves": leaves}, {})
 
 
+def _identity(system: System) -> dict[str, Any]:
+    """What a run depends on. Emergency ratings act only through the system's outage limits."""
+    record = system_record(system)
+    for column in ("emergency_rating", "emergency_source"):
+        del record["grid"]["branches"][column]
+    return record
+
+
 def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
@@ -92,6 +100,8 @@ def _restored(like: Any, stored: Any) -> Any:
 
 def _behaviour(optimizer: Any, steps: int) -> list[str]:
     """An optimiser is a pair of closures, so it is told apart by its path on a toy problem."""
+    import optax
+
     update = optax.with_extra_args_support(optimizer).update
 
     def step(carry: Any, count: Any) -> Any:

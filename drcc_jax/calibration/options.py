@@ -1,10 +1,10 @@
 """The checked settings of a calibration, and how a scale is stated as a radius or an ε."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
-import optax
 
 from drcc_jax.calibration.search import LARGEST_SCALE, Trial
 from drcc_jax.exceptions import InputError
@@ -15,10 +15,14 @@ TUNABLE = ("radius", "eps", "shape", "allocation")
 MAX_STEPS = 1_000_000
 MAX_BATCH_SIZE = 65_536
 _SMALLEST_EPS = 1e-30
-# The large eps keeps Adam from turning a gradient that is only solver noise into a full step.
-_DEFAULT_OPTIMIZER = optax.chain(
-    optax.clip_by_global_norm(3.0), optax.adam(0.04, b2=0.99, eps=1e-3)
-)
+
+
+@functools.cache
+def _default_optimizer() -> Any:
+    import optax
+
+    # The large eps keeps Adam from turning a gradient that is only solver noise into a full step.
+    return optax.chain(optax.clip_by_global_norm(3.0), optax.adam(0.04, b2=0.99, eps=1e-3))
 
 
 @dataclasses.dataclass
@@ -48,7 +52,7 @@ class Options:
         self.formulation = self._formulation()
         self.eps, self.trim = plain_number("eps", self.eps), plain_number("trim", self.trim)
         if self.optimizer is None:
-            self.optimizer = _DEFAULT_OPTIMIZER
+            self.optimizer = _default_optimizer()
         if not all(callable(getattr(self.optimizer, name, None)) for name in ("init", "update")):
             raise InputError(
                 f"optimizer must be an optax optimiser, such as optax.adam(0.04), not "

@@ -3,10 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import optax
 
 from drcc_jax.calibration.certificate import Certificate, Examiner, rows_to_certify
 from drcc_jax.calibration.checkpoint import Checkpoint
@@ -25,6 +24,9 @@ from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import Formulation, estimate
 
+if TYPE_CHECKING:
+    import optax
+
 _NEGLIGIBLE_PENALTY = 1e-6
 
 
@@ -41,7 +43,7 @@ def calibrate(
     formulation: str | Formulation | None = None,
     eps: float = 0.05,
     trim: float = 0.001,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int | None = None,
     batch_size: int = 1024,
     seed: int = 0,

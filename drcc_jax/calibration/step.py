@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from drcc_jax.calibration.search import Design
 from drcc_jax.calibration.surrogate import smooth_quantile, smooth_share, worst_excess
@@ -115,8 +114,10 @@ def softened(layer: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def compiled_steps(layer: Any, optimizer: optax.GradientTransformation) -> Callable[..., Any]:
+def compiled_steps(layer: Any, optimizer: Any) -> Callable[..., Any]:
     """``(setting, state, warm_start, batches) -> (state, history)``, one step for each batch."""
+    import optax
+
     update = optax.with_extra_args_support(optimizer).update
 
     def step(setting: Setting, carry: tuple[State, Solution], batch: Batch) -> Any:

@@ -2,8 +2,9 @@
 
 import argparse
 import math
-from importlib import metadata
 from typing import Any
+
+from drcc_jax import __version__
 
 RTS_GMLC = "rts-gmlc"
 
@@ -63,7 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"drcc-jax {version()}")
+    parser.add_argument("--version", action="version", version=f"drcc-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, groups in (
         ("calibrate", "tune a dispatch to a reliability target", [_tuning, _system]),
@@ -82,13 +83,6 @@ def build_parser() -> argparse.ArgumentParser:
             add_group(command)
         command.set_defaults(out=f"results/{name}")
     return parser
-
-
-def version() -> str:
-    try:
-        return metadata.version("drcc-jax")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 def _tuning(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from drcc_jax.cli.arguments import version
+from drcc_jax import __version__
 from drcc_jax.cli.console import Console
 from drcc_jax.cli.errors import Errors
 from drcc_jax.cli.folder import PAGE, RESULT, Folder
@@ -62,7 +62,7 @@ def publish(
     files |= {f"{name}.csv": as_csv(frame) for name, frame in findings.frames.items()}
     report = {
         "format_version": FORMAT_VERSION,
-        "drcc_jax_version": version(),
+        "drcc_jax_version": __version__,
         "answer": findings.answer,
         "cautions": console.cautions,
         "notes": console.notes,
