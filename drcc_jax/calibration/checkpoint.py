@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.calibration.documents import FilePath, digest, plain, read_document, write_document
 from drcc_jax.calibration.options import Options
 from drcc_jax.calibration.search import ScaleSearch, Trial
 from drcc_jax.calibration.step import History, Parameters, State
-from drcc_jax.calibration.system_record import system_record
 from drcc_jax.exceptions import InputError
 from drcc_jax.opf.system import System
+from drcc_jax.records.documents import FilePath, digest, plain, read_document, write_document
+from drcc_jax.records.system_record import system_record
 
 _KIND = "drcc-jax checkpoint"
 _VERSION = 1

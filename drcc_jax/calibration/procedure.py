@@ -12,7 +12,6 @@ from drcc_jax.calibration.checkpoint import Checkpoint
 from drcc_jax.calibration.counting import rows_held
 from drcc_jax.calibration.dependence import inflation
 from drcc_jax.calibration.descent import Descent, Progress
-from drcc_jax.calibration.documents import FilePath
 from drcc_jax.calibration.limits import error_rows, is_traced
 from drcc_jax.calibration.options import Options, Scaling
 from drcc_jax.calibration.result import Calibration, Score
@@ -22,6 +21,7 @@ from drcc_jax.calibration.storage import as_arrays
 from drcc_jax.exceptions import InputError
 from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.system import System
+from drcc_jax.records.documents import FilePath
 from drcc_jax.uncertainty import Formulation, estimate
 
 if TYPE_CHECKING:

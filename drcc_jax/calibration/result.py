@@ -9,7 +9,6 @@ import numpy as np
 from drcc_jax.calibration.certificate import Certificate, Examiner, percent
 from drcc_jax.calibration.counting import Reliability, reliability
 from drcc_jax.calibration.dependence import is_dependent, tail_inflation
-from drcc_jax.calibration.documents import FilePath
 from drcc_jax.calibration.limits import error_rows
 from drcc_jax.calibration.options import check_independent
 from drcc_jax.calibration.split import Split, column_names, distinct_rows, repeat_notes
@@ -17,6 +16,7 @@ from drcc_jax.calibration.step import History
 from drcc_jax.exceptions import InputError
 from drcc_jax.opf.solution import Solution
 from drcc_jax.opf.system import System
+from drcc_jax.records.documents import FilePath
 from drcc_jax.uncertainty import Ellipsoid
 
 

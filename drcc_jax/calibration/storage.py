@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from drcc_jax.calibration.certificate import Certificate
-from drcc_jax.calibration.documents import FilePath, read_document, write_document
 from drcc_jax.calibration.limits import check_solution
 from drcc_jax.calibration.result import Calibration, Score
 from drcc_jax.calibration.split import Split
 from drcc_jax.calibration.step import History
-from drcc_jax.calibration.system_record import system_from, system_record
 from drcc_jax.exceptions import InputError
 from drcc_jax.opf.solution import PerConstraint, Slack, Solution
+from drcc_jax.records.documents import FilePath, read_document, write_document
+from drcc_jax.records.system_record import system_from, system_record
 from drcc_jax.uncertainty import Ellipsoid
 
 FORMAT_VERSION = 1

@@ -1,4 +1,4 @@
-"""A system as JSON values and back, so that a stored calibration needs no case file."""
+"""A system as JSON values and back, so that a stored result needs no case file."""
 
 import dataclasses
 from typing import Any

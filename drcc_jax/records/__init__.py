@@ -1,0 +1,1 @@
+"""What calibration files and policy files share: checked JSON, and a system inside it."""
