@@ -1,11 +1,10 @@
 """The checks that every grid passes once, whatever its source."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid.model import Branches, DCLines, Generators, Grid
@@ -14,6 +13,18 @@ from drcc_jax.grid.notes import Notes, listing
 MAX_FILE_BYTES = 200_000_000
 MAX_ROWS = 1_000_000
 MAX_LINES = 2_000_000
+# Per unit. Far below any real branch, and above what rounding leaves of a difference.
+_ROUNDING_REACTANCE = 1e-12
+
+
+@contextmanager
+def reported_as_input_error(prefix: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from error.__cause__
+    except OSError as error:
+        raise InputError(f"{prefix}It cannot be read: {error.strerror or error}.") from error
 
 
 def check_row_count(rows: int, table: str) -> None:
@@ -37,6 +48,9 @@ def refuse(bad: np.ndarray, names: Sequence[object], problem: str) -> None:
 
 def islands(grid: Grid) -> np.ndarray:
     """A label for each bus, shared by those that branches in service connect."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     branches = grid.branches
     ends = branches.from_bus[branches.in_service], branches.to_bus[branches.in_service]
     graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(grid.buses.number),) * 2)
@@ -80,7 +94,18 @@ def checked(grid: Grid, notes: Notes) -> Grid:
     refuse(unknown_loss, links.names, "The loss is not a finite number")
     _note_missing_costs(grid.generators, notes)
     _note_extra_references(grid, notes)
-    return replace(grid, notes=tuple(notes.lines))
+    branches = _without_rounding(grid.branches, notes)
+    return replace(grid, branches=branches, notes=tuple(notes.lines))
+
+
+def _without_rounding(branches: Branches, notes: Notes) -> Branches:
+    """The leg of a three-winding transformer is a difference, and may be 0 but for rounding."""
+    size = np.abs(branches.reactance)
+    rounded = (size > 0) & (size < _ROUNDING_REACTANCE)
+    if rounded.any():
+        names = listing(branches.names[row] for row in np.flatnonzero(rounded))
+        notes.add(f"A reactance below {_ROUNDING_REACTANCE:g} per unit is taken as 0: {names}.")
+    return replace(branches, reactance=np.where(rounded, 0.0, branches.reactance))
 
 
 def _check_power_limits(table: Generators | DCLines) -> None:
@@ -110,6 +135,8 @@ def _note_missing_costs(generators: Generators, notes: Notes) -> None:
 def _note_extra_references(grid: Grid, notes: Notes) -> None:
     buses = grid.buses
     references = np.flatnonzero(buses.is_reference & buses.in_service)
+    if len(references) < 2:
+        return
     island = islands(grid)[references]
     shared = references[np.bincount(island)[island] > 1]
     if len(shared):

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.grid.checks import check_byte_count, checked
+from drcc_jax.grid.checks import check_byte_count, checked, reported_as_input_error
 from drcc_jax.grid.model import Grid
 from drcc_jax.grid.notes import Notes
 from drcc_jax.grid.readers.matpower import from_case
 from drcc_jax.grid.readers.matpower_files import read_m, read_mat
 from drcc_jax.grid.readers.pandapower_json import read_json
-from drcc_jax.grid.readers.pandapower_net import from_pandapower
+from drcc_jax.grid.readers.pandapower_network import from_pandapower
 from drcc_jax.grid.readers.psse import read_raw
 from drcc_jax.grid.readers.pypsa_files import read_pypsa
 from drcc_jax.grid.readers.pypsa_network import from_pypsa
@@ -55,22 +55,12 @@ def read_grid(source: Any) -> Grid:
     """
     notes = Notes()
     is_path = isinstance(source, str | os.PathLike)
-    with _reported_as_input_error(f"{os.fspath(source)}: " if is_path else ""):
+    with reported_as_input_error(f"{os.fspath(source)}: " if is_path else ""):
         grid = _read_path(Path(source), notes) if is_path else _read_object(source, notes)
         grid = checked(grid, notes)
     for message in notes.warnings:
         warnings.warn(f"{grid.name}: {message}", stacklevel=2)
     return grid
-
-
-@contextmanager
-def _reported_as_input_error(prefix: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{prefix}{error}") from error.__cause__
-    except OSError as error:
-        raise InputError(f"{prefix}It cannot be read: {error.strerror or error}.") from error
 
 
 @contextmanager

@@ -99,6 +99,69 @@ def test_dc_lines_are_held_at_their_schedules(read):
     assert (links.from_bus.tolist(), links.to_bus.tolist()) == ([0, 3], [3, 0])
 
 
+@pytest.mark.parametrize("name", ["KING'S LYNN", "ST JAMES' PK", "O'NEIL'S", "MINERS'", "'T ZAND"])
+@pytest.mark.parametrize("padding", ["", "   "])
+def test_a_name_may_have_apostrophes(read, name, padding):
+    grid = read(RAW.replace("'SOUTH'", f"'{name}{padding}'").replace("'T1'", f"'{name}{padding}'"))
+    assert grid.buses.names[1] == name
+    assert_same(grid, read(RAW), ignore=("names",))
+
+
+def test_quoted_fields_between_blanks_stay_apart(read):
+    spaced = RAW.replace("1,2,0,'1',2,2,1,0,0,2,'T1',1", "1 2 0 '1' 2 2 1 0 0 2 'T1',1 / Jo's'")
+    assert_same(read(spaced), read(RAW))
+
+
+def test_a_whole_case_marked_as_changes_is_read_with_a_warning(read):
+    with pytest.warns(UserWarning, match="IC is 1"):
+        assert_same(read("1" + RAW[1:]), read(RAW))
+
+
+TWO_BUSES = """0, 100.0{}
+
+
+1,'A',110,3,{}1,1,{}1.02,0.0
+2,'B',110,1,{}1,1,{}0.98,-3.0
+0
+2,'1',1,1,1,30
+0
+{}1,'1',30
+0
+1,2,'1',0,0.1,0,45
+0
+0
+0
+Q
+"""
+
+
+@pytest.mark.parametrize(
+    ("revision", "fields"),
+    [
+        (30, ("0,0,", "", "4,0,", "", "")),
+        (33, ("", "1,", "", "1,", "2,'1',1,4,0\n0\n")),
+    ],
+)
+def test_the_bus_records_show_a_missing_revision(read, revision, fields):
+    grid = read(TWO_BUSES.format("", *fields))
+    assert_same(grid, read(TWO_BUSES.format(f", {revision}", *fields)))
+    assert grid.buses.shunt.tolist() == [0, 4] and f"as in {revision}" in grid.notes[0]
+
+
+def test_a_later_revision_is_not_taken_for_33(read):
+    text = TWO_BUSES.format("", "", "1,", "", "1,", "0\n").replace("0.1,0,45", "0.1,0,' ',45")
+    with pytest.raises(InputError, match="revision is missing"):
+        read(text)
+
+
+@given(st.integers(1, 999), st.integers(1, 999), st.integers(0, 2), st.sampled_from([1, 2]))
+def test_a_star_leg_that_is_zero_but_for_rounding_is_zero(read, first, second, winding, code):
+    pairs = np.roll([first, first + second, second], winding) / 1000
+    text = RAW.replace("0,0.1,200, 6e6,0.2,50, 0,0.3,50", ",".join(f"0,{x},30" for x in pairs))
+    legs = read(text.replace("3,'1',1,3,1", f"3,'1',1,{code},1")).branches.reactance[3:]
+    assert (legs == 0).tolist() == [leg == winding for leg in range(3)]
+
+
 def sorted_branches(branches):
     table = np.column_stack(
         [getattr(branches, name) for name in ("from_bus", "to_bus", "reactance", "shift")]
@@ -146,8 +209,9 @@ def test_sections_that_are_left_out_are_warned_of():
     ("text", "message"),
     [
         (RAW.replace("100.0, 33", "100.0, 23"), "revision 23"),
-        (RAW.replace("100.0, 33, 0, 1, 60.0", "100.0"), "revision is missing"),
-        ("1" + RAW[1:], "only adds to another case"),
+        (RAW.replace(", 33, 0, 1, 60.0", "").replace(",1,1,1,1.05", ""), "revision is missing"),
+        ("7" + RAW[1:], "IC, must be 0 or 1"),
+        ("1" + RAW[1:].replace("4,, 230\n", ""), "bus 4 is not"),
         (RAW.replace("3,'B',50", "9,'B',50"), "Line 16: bus 9 is not"),
         (RAW.replace("3 'EAST'", "2 'EAST'"), "Line 6: bus 2 appears more"),
         (RAW.replace(",,,,7.0", ",,,,seven"), "Line 10: field 6"),

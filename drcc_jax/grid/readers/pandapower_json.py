@@ -10,7 +10,7 @@ from drcc_jax.grid.extras import require
 from drcc_jax.grid.model import Grid
 from drcc_jax.grid.notes import Notes
 from drcc_jax.grid.readers.matpower import from_case
-from drcc_jax.grid.readers.pandapower_net import from_pandapower
+from drcc_jax.grid.readers.pandapower_network import from_pandapower
 from drcc_jax.grid.readers.text import read_text
 
 _SCALARS = ("sn_mva", "f_hz", "version", "format_version")

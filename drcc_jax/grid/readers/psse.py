@@ -43,7 +43,7 @@ class _Tables:
 
 
 def read_raw(path: Path, notes: Notes) -> Grid:
-    raw = split_raw(read_text(path, notes))
+    raw = split_raw(read_text(path, notes), notes)
     tables = _Tables(raw)
     _add_buses(tables)
     _add_loads(tables, notes)

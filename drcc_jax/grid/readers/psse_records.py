@@ -3,12 +3,17 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
 from drcc_jax.exceptions import InputError
+from drcc_jax.grid.notes import Notes
 
 REVISIONS = range(29, 36)
+# PSS/E does not escape an apostrophe in a name. One is part of the name if no separator follows it,
+# or if a blank does and the next one plainly ends the field.
+_NAME = r"""(?:[^']|'(?=[^\s,/])|'(?=\s[^',/]*'\s*(?:,|$)))*"""
 # A quoted or a bare field with its separator, or a comma alone, which leaves a field blank.
-_FIELD = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|([^\s,/]+)|(?=,))\s*,?""")
+_FIELD = re.compile(rf"""\s*(?:'({_NAME})'|"([^"]*)"|([^\s,/]+)|(?=,))\s*,?""")
 _REVISION_IN_COMMENT = re.compile(r"PSS\S*?E[- ]?(\d\d)", re.IGNORECASE)
 _TITLE_LINES = 2
 _MAX_LINE_LENGTH = 10_000
@@ -48,7 +53,7 @@ class RawFile:
         return [record[0] for record in self.sections.get(section, [])]
 
 
-def split_raw(text: str) -> RawFile:
+def split_raw(text: str, notes: Notes) -> RawFile:
     rows = [
         (number, row)
         for number, row in enumerate(text.split("\n"), start=1)
@@ -58,10 +63,12 @@ def split_raw(text: str) -> RawFile:
     if first is None:
         raise InputError("The file holds nothing but comments.")
     header = _line(*rows[first])
-    if header.value(0, 0) != 0:
-        raise header.error("IC is not 0, so the file only adds to another case")
-    revision = _revision(header, rows[first][1], text)
+    if header.value(0, 0) not in (0, 1):
+        raise header.error("the first field, IC, must be 0 or 1; is the header missing?")
+    if header.value(0, 0):
+        notes.warn("IC is 1, which marks changes to another case. The file is read as a whole one.")
     lines = [line for row in rows[first + 1 + _TITLE_LINES :] if (line := _line(*row)).fields]
+    revision = _stated_revision(header, rows[first][1], text) or _layout(header, lines, notes)
     names = _section_names(revision)
     if revision >= 34 and lines and (_ends_section(lines[0]) or lines[0].text(0)[:1].isalpha()):
         names.insert(0, "system-wide")
@@ -78,7 +85,7 @@ def _line(number: int, row: str) -> Line:
     return Line(number, fields)
 
 
-def _revision(header: Line, header_row: str, text: str) -> int:
+def _stated_revision(header: Line, header_row: str, text: str) -> int | None:
     if header.text(2):
         revision = header.value(2)
     elif in_comment := _REVISION_IN_COMMENT.search(header_row[:200]):
@@ -86,13 +93,40 @@ def _revision(header: Line, header_row: str, text: str) -> int:
     elif "END OF FIXED SHUNT" in text.upper() and "SWITCHING DEVICE" not in text.upper():
         revision = 33  # 31 to 33 agree in every field that is read.
     else:
-        raise header.error("the PSS/E revision is missing; write it as the third field")
+        return None
     if revision not in REVISIONS:
         raise header.error(
             f"PSS/E revision {revision:g} is not supported; "
             f"save the case as one of {REVISIONS[0]} to {REVISIONS[-1]}"
         )
     return int(revision)
+
+
+def _layout(header: Line, lines: list[Line], notes: Notes) -> int:
+    """The revision that the records show. Up to 30 a bus has two more fields before its voltage."""
+    buses = list(takewhile(lambda line: not _ends_section(line), lines))
+    fitting = [
+        revision
+        for revision, area, voltage in ((30, 6, 8), (33, 4, 7))
+        if buses and all(_is_bus(line, area, voltage) for line in buses)
+    ]
+    if len(fitting) == 1:
+        branches = _sections(iter(lines), _section_names(fitting[0])).get("branch", [])
+        # From revision 34 a branch has a name where its first rating was.
+        if all(len(line.fields) <= 6 or line.text(6)[:1].isdigit() for (line,) in branches):
+            notes.add(f"The header has no revision. The records are laid out as in {fitting[0]}.")
+            return fitting[0]
+    raise header.error("the PSS/E revision is missing; write it as the third field")
+
+
+def _is_bus(line: Line, area: int, voltage: int) -> bool:
+    """Whether these fields can be an area, a zone and a voltage in per unit."""
+    try:
+        numbered = all(line.value(at, 1) % 1 == 0 for at in (0, area, area + 1))
+        live = line.value(area, 1) >= 1 and 0.5 < line.value(voltage, 1) < 1.5
+        return numbered and (live or line.value(3, 1) == 4)
+    except InputError:
+        return False
 
 
 def _section_names(revision: int) -> list[str]:
