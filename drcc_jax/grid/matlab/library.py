@@ -29,6 +29,14 @@ INDEX_FUNCTIONS = {
     "idx_gen": _from_one(GEN, _GEN[:10] + _GEN[21:] + _GEN[10:21]),
     "idx_brch": _from_one(BRANCH, _BRANCH[:11] + _BRANCH[13:19] + _BRANCH[11:13] + _BRANCH[19:]),
     "idx_cost": {"PW_LINEAR": 1, "POLYNOMIAL": 2, **_from_one(COST)},
+    "idx_ct": {
+        **{"CT_LABEL": 1, "CT_PROB": 2, "CT_TABLE": 3, "CT_TBUS": 1, "CT_TGEN": 2, "CT_TBRCH": 3},
+        **{"CT_TAREABUS": 4, "CT_TAREAGEN": 5, "CT_TAREABRCH": 6, "CT_ROW": 4, "CT_COL": 5},
+        **{"CT_CHGTYPE": 6, "CT_REP": 1, "CT_REL": 2, "CT_ADD": 3, "CT_NEWVAL": 7, "CT_TLOAD": 7},
+        **{"CT_TAREALOAD": 8, "CT_LOAD_ALL_PQ": 1, "CT_LOAD_FIX_PQ": 2, "CT_LOAD_DIS_PQ": 3},
+        **{"CT_LOAD_ALL_P": 4, "CT_LOAD_FIX_P": 5, "CT_LOAD_DIS_P": 6, "CT_TGENCOST": 9},
+        **{"CT_TAREAGENCOST": 10, "CT_MODCOST_F": -1, "CT_MODCOST_X": -2},
+    },
 }
 
 
