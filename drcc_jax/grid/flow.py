@@ -1,13 +1,12 @@
 """DC power flow: islands, and the linear map from bus injections to branch flows."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from drcc_jax.arrays import Floats
 from drcc_jax.exceptions import InputError
-from drcc_jax.grid.flow_solver import SparseMap, SymmetricSolver
+from drcc_jax.grid.flow_solver import Operand, SparseMap, SymmetricSolver
 from drcc_jax.grid.model import Grid
 
 
@@ -20,6 +19,7 @@ class PowerFlow:
     Attributes:
         bus_island, branch_island: the island of each row; 0 for rows out of service.
         references: one bus row an island, where the flow factors put the balancing injection.
+        inject, solver, read: the flow factors are ``read`` · ``solver``⁻¹ · ``inject``.
         shift_flows: the flows, MW, that phase shifters drive with no injection.
         angle_flow_min, angle_flow_max: the angle limits as limits on flow, MW.
     """
@@ -39,31 +39,36 @@ class PowerFlow:
         incidence = sp.csr_array(_incidence(grid) @ angles.T)
         weighted = sp.diags_array(susceptance) @ incidence
         ties = incidence[solid]
-        self._solver = _factorise(
+        self.solver = _factorise(
             grid, sp.block_array([[incidence.T @ weighted, ties.T], [ties, None]]), solid
         )
-        self._inject = SparseMap(sp.vstack([angles, sp.csr_array((solid.sum(), bus_count))]))
-        self._read = SparseMap(
+        self.inject = SparseMap(sp.vstack([angles, sp.csr_array((solid.sum(), bus_count))]))
+        self.read = SparseMap(
             sp.hstack([weighted, sp.eye_array(branch_count, format="csc")[:, solid]])
         )
-        self._inject_transposed, self._read_transposed = self._inject.T, self._read.T
+        self._inject_transposed, self._read_transposed = self.inject.T, self.read.T
 
+        self._susceptance = susceptance
         shift = np.where(branches.in_service, branches.shift, 0) * grid.base_mva
-        driven = self._read @ self._solver.solve(self._read_transposed @ shift[:, None])
-        self.shift_flows = driven[:, 0] - susceptance * shift
+        self.shift_flows = self.loop_flows(shift[:, None])[:, 0]
         self.angle_flow_min, self.angle_flow_max = _angle_limits(grid, susceptance, solid)
 
     @property
     def island_count(self) -> int:
         return len(self.references)
 
-    def flows(self, injections: Any) -> Any:
+    def flows(self, injections: Operand) -> Operand:
         """Flow factors times ``injections`` (buses by columns), without the phase shifts."""
-        return self._read @ self._solver.solve(self._inject @ injections)
+        return self.read @ self.solver.solve(self.inject @ injections)
 
-    def sensitivities(self, weights: Any) -> Any:
+    def sensitivities(self, weights: Operand) -> Operand:
         """The transpose of :meth:`flows`, applied to ``weights`` (branches by columns)."""
-        return self._inject_transposed @ self._solver.solve(self._read_transposed @ weights)
+        return self._inject_transposed @ self.solver.solve(self._read_transposed @ weights)
+
+    def loop_flows(self, shifts: Floats) -> Floats:
+        """The flows that phase shifts drive (branches by columns, radians times the base MVA)."""
+        driven = self.read @ self.solver.solve(self._read_transposed @ shifts)
+        return driven - self._susceptance[:, None] * shifts
 
 
 def _incidence(grid: Grid) -> sp.csr_array:
@@ -84,7 +89,7 @@ def _islands(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return island, preferred[first]
 
 
-def _factorise(grid: Grid, matrix: Any, solid: np.ndarray) -> SymmetricSolver:
+def _factorise(grid: Grid, matrix: sp.sparray, solid: np.ndarray) -> SymmetricSolver:
     try:
         return SymmetricSolver(matrix)
     except np.linalg.LinAlgError:

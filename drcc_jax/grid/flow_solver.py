@@ -1,10 +1,13 @@
 """A sparse symmetric solve that runs on NumPy arrays and, with no host callback, on JAX arrays."""
 
-from typing import Any
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+
+Operand = TypeVar("Operand", np.ndarray, jax.Array)
 
 # Below this size one dense product is cheaper than further sparse stages.
 _CORE_SIZE = 80
@@ -16,7 +19,7 @@ _SINGULAR_RESIDUAL = 1e-6
 class SparseMap:
     """A constant sparse matrix that multiplies NumPy and JAX arrays alike."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: sp.sparray | np.ndarray) -> None:
         self.matrix = sp.csr_array(matrix)
         self.matrix.eliminate_zeros()
         entries = self.matrix.tocoo()
@@ -27,7 +30,7 @@ class SparseMap:
     def T(self) -> "SparseMap":
         return SparseMap(self.matrix.T)
 
-    def __matmul__(self, operand: Any) -> Any:
+    def __matmul__(self, operand: Operand) -> Operand:
         if isinstance(operand, np.ndarray):
             return self.matrix @ operand
         result = jnp.zeros((self.matrix.shape[0], *operand.shape[1:]), operand.dtype)
@@ -44,47 +47,51 @@ class SymmetricSolver:
     W eliminates sets of mutually unconnected unknowns, so each of its few stages is one sparse
     product, where a triangular solve would be sequential. S is the small dense remainder.
 
+    Attributes:
+        stages: W is the product of I + stage. No stage reads an entry that it writes.
+        core, core_inverse, inverse_pivots: the unknowns of S, S⁻¹ and D⁻¹.
+
     Raises:
         numpy.linalg.LinAlgError: if the matrix is singular.
     """
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: sp.sparray | np.ndarray) -> None:
         size = matrix.shape[0]
         remainder = sp.csr_array(matrix)
-        self._core = np.arange(size)
-        self._inverse_pivots = np.zeros(size)
-        stages = []
-        while len(self._core) > _CORE_SIZE and remainder.nnz < _CORE_DENSITY * len(self._core) ** 2:
+        self.core = np.arange(size)
+        self.inverse_pivots = np.zeros(size)
+        self.stages: list[sp.csr_array] = []
+        while len(self.core) > _CORE_SIZE and remainder.nnz < _CORE_DENSITY * len(self.core) ** 2:
             chosen = _unconnected_pivots(remainder)
             if not chosen.any():
                 break
             inverse = 1 / remainder.diagonal()[chosen]
             coupling = remainder[~chosen][:, chosen]
             factor = sp.coo_array(-coupling * inverse)
-            where = self._core[~chosen][factor.row], self._core[chosen][factor.col]
-            stages.append(sp.csr_array((factor.data, where), shape=(size, size)))
-            self._inverse_pivots[self._core[chosen]] = inverse
+            where = self.core[~chosen][factor.row], self.core[chosen][factor.col]
+            self.stages.append(sp.csr_array((factor.data, where), shape=(size, size)))
+            self.inverse_pivots[self.core[chosen]] = inverse
             remainder = sp.csr_array(remainder[~chosen][:, ~chosen] + factor @ coupling.T)
-            self._core = self._core[~chosen]
-        self._core_inverse = np.linalg.inv(remainder.toarray())
-        self._forward = [SparseMap(stage) for stage in _merged(stages)]
+            self.core = self.core[~chosen]
+        self.core_inverse = np.linalg.inv(remainder.toarray())
+        self._forward = [SparseMap(stage) for stage in _merged(self.stages)]
         self._backward = [stage.T for stage in reversed(self._forward)]
         probe = np.cos(np.arange(size))[:, None]
         if not np.all(np.abs(matrix @ self.solve(probe) - probe) < _SINGULAR_RESIDUAL):
             raise np.linalg.LinAlgError("the matrix is singular to working precision")
 
-    def solve(self, right: Any) -> Any:
+    def solve(self, right: Operand) -> Operand:
         """Solve for each column of ``right``."""
-        if len(self._core) == len(right):
-            return self._core_inverse @ right
+        if len(self.core) == len(right):
+            return self.core_inverse @ right
         for stage in self._forward:
             right = right + stage @ right
-        core = self._core_inverse @ right[self._core]
-        result = self._inverse_pivots[:, None] * right
+        core = self.core_inverse @ right[self.core]
+        result = self.inverse_pivots[:, None] * right
         if isinstance(result, np.ndarray):
-            result[self._core] = core
+            result[self.core] = core
         else:
-            result = result.at[self._core].set(core, unique_indices=True)
+            result = result.at[self.core].set(core, unique_indices=True)
         for stage in self._backward:
             result = result + stage @ result
         return result

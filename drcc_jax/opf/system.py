@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import itertools
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -9,9 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drcc_jax.arrays import Floats
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid.flow import PowerFlow
 from drcc_jax.grid.model import Grid
+from drcc_jax.grid.notes import listing
+from drcc_jax.grid.outages import chosen_outages, limit_name, outage_factors
 
 MAX_SITE_FACTORS = 200_000_000
 
@@ -34,10 +39,16 @@ class System:
         linear_cost, quadratic_cost: generation costs in place of the grid's. ``linear_cost``
             replaces a generator's whole cost; NaN keeps the grid's for that row.
         site_names: labels for tables and plots.
+        outages: branch rows, from 0, after whose loss every flow must stay within its limit too.
+            ``"all"`` is every branch in service whose loss splits no island.
+        outage_limits: by branch row, the limit after an outage, MW, with inf for none. By default
+            it is the file's emergency rating.
 
     Attributes:
         site_bus: the bus row of each site.
         power_flow: the grid's islands and flow factors.
+        skipped_outages: the branch rows that ``"all"`` left out.
+        outage_limit_source: in words, where ``outage_limits`` came from.
     """
 
     def __init__(
@@ -54,6 +65,8 @@ class System:
         linear_cost: ArrayLike | None = None,
         quadratic_cost: ArrayLike | None = None,
         site_names: Sequence[str] | None = None,
+        outages: str | Sequence[int] | np.ndarray | None = None,
+        outage_limits: ArrayLike | None = None,
     ) -> None:
         if not isinstance(grid, Grid):
             raise InputError(f"grid is a {type(grid).__name__}; pass the result of read_grid().")
@@ -74,7 +87,10 @@ class System:
         self.reserve_up_max = _reserve_terms(grid, "reserve_up_max", reserve_up_max)
         self.reserve_down_max = _reserve_terms(grid, "reserve_down_max", reserve_down_max)
         self.power_flow = PowerFlow(grid)
-        self.provides_reserve = self._balancing_generators(provides_reserve)
+        self.may_provide_reserve = self._allowed_to_balance(provides_reserve)
+        self.provides_reserve = self._balancing_generators()
+        self.outages, self.skipped_outages = chosen_outages(grid, self.power_flow, outages)
+        self.outage_limits, self.outage_limit_source = _outage_limits(grid, outage_limits)
         _freeze(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -85,6 +101,13 @@ class System:
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # A system that was stored without outages has none, and an older form of its flow factors.
+        if "outages" not in state:
+            grid, none = state["grid"], np.zeros(0, int)
+            limits, source = _outage_limits(grid, None)
+            state |= {"outages": none, "skipped_outages": none, "power_flow": PowerFlow(grid)}
+            state |= {"outage_limits": limits, "outage_limit_source": source}
+            state["may_provide_reserve"] = state["provides_reserve"]
         vars(self).update(state)
         _freeze(self)
 
@@ -108,27 +131,48 @@ class System:
         injections[self.site_bus, np.arange(len(self.site_bus))] = 1
         return self.power_flow.flows(injections)
 
+    @cached_property
+    def outage_factors(self) -> Floats:
+        """Outages by branches: after outage j, branch l gains this share of the lost flow."""
+        factors = outage_factors(self.grid, self.power_flow, self.outages)
+        factors.flags.writeable = False
+        return factors
+
+    def limit_name(self, branch: int, lost: int | None = None) -> str:
+        """A branch row's name, in the intact grid or after the loss of the branch row ``lost``."""
+        return limit_name(self.grid.branches.names, branch, lost)
+
     def __repr__(self) -> str:
+        outages = f", {len(self.outages)} outages" if len(self.outages) else ""
+        if len(self.skipped_outages):
+            skipped = listing(self.grid.branches.names[row] for row in self.skipped_outages)
+            outages += f"; skipped, as their loss splits an island: {skipped}"
         return (
             f"System({self.grid.name}: {len(self.grid.buses.number)} buses, "
-            f"{len(self.grid.generators.bus)} generators, {len(self.buses)} sites)"
+            f"{len(self.grid.generators.bus)} generators, {len(self.buses)} sites{outages})"
         )
 
-    def _balancing_generators(self, allowed: ArrayLike | None) -> np.ndarray:
+    def _allowed_to_balance(self, allowed: ArrayLike | None) -> np.ndarray:
         generators = self.grid.generators
         flags = _numbers("provides_reserve", allowed, len(generators.bus), "generator row", 1)
         if not np.isin(flags, (0, 1)).all():
             raise InputError("provides_reserve must be True or False for each generator row.")
-        able = (flags == 1) & generators.in_service & (generators.pmax > generators.pmin)
+        return (
+            (flags == 1) & generators.in_service & np.isin(self.generator_island, self.site_island)
+        )
+
+    def _balancing_generators(self) -> np.ndarray:
+        generators = self.grid.generators
+        able = self.may_provide_reserve & (generators.pmax > generators.pmin)
         for site in np.flatnonzero(~np.isin(self.site_island, self.generator_island[able])):
             raise InputError(
                 f"No generator can balance the errors at bus {self.buses[site]}: its island has "
                 "none that is in service, has Pmax above Pmin and provides reserve."
             )
-        return able & np.isin(self.generator_island, self.site_island)
+        return able
 
 
-def _freeze(holder: Any) -> None:
+def _freeze(holder: object) -> None:
     """Layers compile these arrays in, so a later edit would be ignored without a word."""
     for value in vars(holder).values():
         if isinstance(value, np.ndarray):
@@ -137,7 +181,9 @@ def _freeze(holder: Any) -> None:
             _freeze(value)
 
 
-def _numbers(name: str, values: Any, count: int, row: str, default: float = np.nan) -> np.ndarray:
+def _numbers(
+    name: str, values: ArrayLike | None, count: int, row: str, default: float = np.nan
+) -> np.ndarray:
     try:
         array = np.array(default if values is None else values, dtype=float)
     except (TypeError, ValueError):
@@ -151,7 +197,9 @@ def _numbers(name: str, values: Any, count: int, row: str, default: float = np.n
     return np.broadcast_to(array, (count,)).copy()
 
 
-def _reserve_terms(grid: Grid, name: str, values: Any, finite: bool = False) -> np.ndarray:
+def _reserve_terms(
+    grid: Grid, name: str, values: ArrayLike | None, finite: bool = False
+) -> np.ndarray:
     generators = grid.generators
     terms = _numbers(name, values, len(generators.bus), "generator row", np.inf)
     valid = (terms >= 0) & ~(finite & np.isinf(terms))
@@ -163,7 +211,28 @@ def _reserve_terms(grid: Grid, name: str, values: Any, finite: bool = False) -> 
     return np.where(valid, terms, 0.0)
 
 
-def _bus_rows(grid: Grid, buses: Any) -> np.ndarray:
+def _outage_limits(grid: Grid, given: ArrayLike | None) -> tuple[Floats, str]:
+    branches = grid.branches
+    emergency = branches.emergency_rating
+    if given is None and emergency is None:
+        return branches.rating, "the normal ratings, as the grid has no emergency ones"
+    if given is None and emergency is not None:
+        limited = branches.in_service & np.isfinite(emergency)
+        counts = Counter(itertools.compress(branches.emergency_source, limited))
+        sources = (f"{name} for {count:,} of the branches" for name, count in counts.most_common())
+        return emergency, ", ".join(sources) or "the grid's emergency ratings"
+    limits = _numbers("outage_limits", given, len(branches.rating), "branch row")
+    # MATPOWER writes 0 for no limit, so a 0 is believed only where the grid has it too.
+    valid = (limits > 0) | (limits == 0) & (branches.rating == 0)
+    for row in np.flatnonzero(branches.in_service & ~valid):
+        raise InputError(
+            f"outage_limits must be positive (inf for no limit), but is {limits[row]} for "
+            f"{branches.names[row]}."
+        )
+    return np.where(valid, limits, np.inf), "the limits that were given"
+
+
+def _bus_rows(grid: Grid, buses: Sequence[int | str] | np.ndarray) -> np.ndarray:
     if np.ndim(buses) != 1 or len(buses) == 0:
         raise InputError("buses must be a list with the bus of each uncertain site, at least one.")
     if len(buses) * max(len(buses), len(grid.branches.from_bus)) > MAX_SITE_FACTORS:
@@ -194,7 +263,9 @@ def _site_names(buses: np.ndarray, names: Sequence[str] | None) -> tuple[str, ..
     return tuple(str(name) for name in names)
 
 
-def _with_costs(grid: Grid, linear_cost: Any, quadratic_cost: Any) -> Grid:
+def _with_costs(
+    grid: Grid, linear_cost: ArrayLike | None, quadratic_cost: ArrayLike | None
+) -> Grid:
     generators, given = grid.generators, grid.generators.costs
     linear = _numbers("linear_cost", linear_cost, len(generators.bus), "generator row")
     quadratic = _numbers("quadratic_cost", quadratic_cost, len(generators.bus), "generator row")
