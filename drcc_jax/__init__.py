@@ -10,9 +10,8 @@ __version__ = "0.1.0"
 # command for help does not wait for JAX. A public name goes both here and in the imports below.
 _PUBLIC = {
     "batching": "batch_map",
-    "calibration": (
-        "Calibration Certificate Reliability calibrate load_calibration realised reliability"
-    ),
+    "calibration": "Calibration calibrate load_calibration",
+    "counting": "Certificate Reliability realised reliability",
     "datasets": "rts_gmlc_data rts_gmlc_system",
     "exceptions": "InputError SolveError",
     "grid": "Grid read_grid",
@@ -32,12 +31,12 @@ _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in name
 if TYPE_CHECKING:
     from drcc_jax.batching import batch_map as batch_map
     from drcc_jax.calibration import Calibration as Calibration
-    from drcc_jax.calibration import Certificate as Certificate
-    from drcc_jax.calibration import Reliability as Reliability
     from drcc_jax.calibration import calibrate as calibrate
     from drcc_jax.calibration import load_calibration as load_calibration
-    from drcc_jax.calibration import realised as realised
-    from drcc_jax.calibration import reliability as reliability
+    from drcc_jax.counting import Certificate as Certificate
+    from drcc_jax.counting import Reliability as Reliability
+    from drcc_jax.counting import realised as realised
+    from drcc_jax.counting import reliability as reliability
     from drcc_jax.datasets import rts_gmlc_data as rts_gmlc_data
     from drcc_jax.datasets import rts_gmlc_system as rts_gmlc_system
     from drcc_jax.exceptions import InputError as InputError

@@ -1,11 +1,8 @@
-"""Measure the reliability of a dispatch, tune it to a target and certify it."""
+"""Tune one dispatch to a reliability target, certify it and keep it."""
 
-from drcc_jax.calibration.certificate import Certificate
-from drcc_jax.calibration.counting import Reliability, reliability
-from drcc_jax.calibration.outcome import realised
 from drcc_jax.calibration.procedure import calibrate
-from drcc_jax.calibration.result import Calibration
-from drcc_jax.calibration.storage import load_calibration
+from drcc_jax.calibration.result import Calibration, load_calibration
+from drcc_jax.counting import Certificate, Reliability, realised, reliability
 
 __all__ = [
     "Calibration",

@@ -1,24 +1,28 @@
 """``calibrate``: split the rows, bisect, descend, then certify."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from drcc_jax.calibration.certificate import Certificate, Examiner, rows_to_certify
-from drcc_jax.calibration.checkpoint import Checkpoint
-from drcc_jax.calibration.counting import rows_held
-from drcc_jax.calibration.dependence import inflation
-from drcc_jax.calibration.descent import Descent, Progress
-from drcc_jax.calibration.limits import error_rows, is_traced
-from drcc_jax.calibration.options import Options, Scaling
-from drcc_jax.calibration.result import Calibration, Score
+from drcc_jax.arrays import Floats
+from drcc_jax.calibration.certify import certified
+from drcc_jax.calibration.descent.checkpoint import Checkpoint
+from drcc_jax.calibration.descent.run import Descent, Progress
+from drcc_jax.calibration.options import Options
+from drcc_jax.calibration.result import Calibration
+from drcc_jax.calibration.scaling import Scaling
 from drcc_jax.calibration.search import Design, ScaleSearch, Trial
-from drcc_jax.calibration.split import Split, column_names, repeat_notes, split_rows
+from drcc_jax.calibration.split import split_rows
+from drcc_jax.calibration.stages import Score
 from drcc_jax.calibration.storage import as_arrays
+from drcc_jax.counting.checks import error_rows, is_traced
+from drcc_jax.counting.count import rows_held
+from drcc_jax.counting.rows import column_names
 from drcc_jax.exceptions import InputError
+from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.system import System
 from drcc_jax.records.documents import FilePath
@@ -31,8 +35,8 @@ _NEGLIGIBLE_PENALTY = 1e-6
 
 
 def calibrate(
-    layer: Any,
-    errors: Any,
+    layer: DRCCLayer,
+    errors: ArrayLike,
     target: float = 0.95,
     tune: str | Iterable[str] = "radius",
     *,
@@ -102,7 +106,7 @@ def calibrate(
     descent = Descent(search, options, baseline, len(tuning) / worth)
     tuned, history = descent.run(scaling.first_scale, store, report)
     report("certificate", options.steps, tuned)
-    final, certificate = _certified(search, options, tuned, table, split, worth)
+    final, certificate = certified(search, options, tuned, table, split, worth)
 
     def score(trial: Trial) -> Score:
         held_out = rows_held(layer.system, trial.solution, table[split.held_out]).mean()
@@ -138,7 +142,9 @@ def _slack_note(trial: Trial) -> list[str]:
     return [note] if penalty > _NEGLIGIBLE_PENALTY * abs(trial.cost) else []
 
 
-def _checked(layer: Any, errors: Any, inputs: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
+def _checked(
+    layer: DRCCLayer, errors: ArrayLike, inputs: dict[str, Any]
+) -> tuple[Floats, dict[str, Any]]:
     if not callable(layer) or not isinstance(getattr(layer, "system", None), System):
         raise InputError(f"layer is a {type(layer).__name__}; pass DRCCLayer(system).")
     if is_traced(errors, inputs):
@@ -152,49 +158,4 @@ def _checked(layer: Any, errors: Any, inputs: dict[str, Any]) -> tuple[np.ndarra
         arrays = as_arrays({name: value for name, value in inputs.items() if value is not None})
     except (TypeError, ValueError):
         raise InputError(f"{' and '.join(inputs)} must hold plain numbers.") from None
-    return error_rows(layer.system, errors).astype(float, copy=False), arrays
-
-
-def _certified(
-    search: ScaleSearch,
-    options: Options,
-    tuned: Trial,
-    table: np.ndarray,
-    split: Split,
-    worth: float,
-) -> tuple[Trial, Certificate]:
-    """The dispatch to return and its certificate.
-
-    Whether to climb the ladder at all is settled on the tuning rows: a choice that looked at the
-    held-out ones first would spend confidence.
-    """
-    system, rows = search.layer.system, table[split.held_out]
-    on_tuning = rows_held(system, tuned.solution, search.rows)
-    known = max(worth, inflation(on_tuning)) if worth > 1 else None
-    examiner = Examiner(rows, options.target, options.confidence, options.independent, known)
-    on_held_out = rows_held(system, tuned.solution, rows)
-    examiner.notes += repeat_notes(split.repeated)
-    examiner.note_drift(on_tuning, on_held_out)
-    if not options.certify or tuned.held < search.needed(options.target):
-        return tuned, examiner.examine(on_held_out)
-
-    fewest = rows_to_certify(1.0, options.target, options.confidence, known or 1.0)
-    if fewest is not None and len(rows) < fewest:
-        in_all = len(table) + math.ceil((fewest - len(rows)) / options.holdout)
-        examiner.notes.append(
-            "Too few rows are held out for any dispatch to be certified, so the margins were not "
-            f"raised. Give at least {in_all:,} rows in all, and "
-            "several times as many for a dispatch that is not overcautious."
-        )
-        return tuned, dataclasses.replace(examiner.examine(on_held_out), rows_needed=fewest)
-
-    ladder = search.ladder(tuned)
-    rung, certificate = examiner.descend(
-        len(ladder), lambda rung: rows_held(system, ladder[rung].solution, rows)
-    )
-    if not certificate.certified:
-        note = (
-            "This is the most cautious dispatch that was tried; certify=False gives the tuned one."
-        )
-        certificate = dataclasses.replace(certificate, notes=(*certificate.notes, note))
-    return ladder[rung], certificate
+    return np.asarray(error_rows(layer.system, errors), float), arrays

@@ -5,28 +5,22 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from drcc_jax.calibration.certificate import Certificate, Examiner, percent
-from drcc_jax.calibration.counting import Reliability, reliability
-from drcc_jax.calibration.dependence import is_dependent, tail_inflation
-from drcc_jax.calibration.limits import error_rows
 from drcc_jax.calibration.options import check_independent
-from drcc_jax.calibration.split import Split, column_names, distinct_rows, repeat_notes
-from drcc_jax.calibration.step import History
+from drcc_jax.calibration.split import Split
+from drcc_jax.calibration.stages import History, Score
+from drcc_jax.calibration.storage import read_calibration, write_calibration
+from drcc_jax.counting.certificate import Certificate, Examiner, percent
+from drcc_jax.counting.checks import error_rows
+from drcc_jax.counting.count import Reliability, reliability
+from drcc_jax.counting.dependence import is_dependent, tail_inflation
+from drcc_jax.counting.rows import column_names, distinct_rows, repeat_notes
 from drcc_jax.exceptions import InputError
-from drcc_jax.opf.solution import Solution
+from drcc_jax.opf.solution import PerConstraint, Solution
 from drcc_jax.opf.system import System
 from drcc_jax.records.documents import FilePath
 from drcc_jax.uncertainty import Ellipsoid
-
-
-class Score(NamedTuple):
-    """A dispatch in four numbers. ``scale`` is multiplier times radius."""
-
-    scale: float
-    cost: float
-    tuning_reliability: float
-    held_out_reliability: float
 
 
 class Evaluation(NamedTuple):
@@ -63,7 +57,7 @@ class Calibration:
     solution: Solution
     certificate: Certificate
     stats: Ellipsoid
-    multiplier: Any
+    multiplier: float | PerConstraint
     eps: float | None
     formulation: str
     tune: tuple[str, ...]
@@ -93,26 +87,25 @@ class Calibration:
         """The cost, less the cost with no uncertainty."""
         return self.final.cost - self.base_cost
 
-    def evaluate(self, errors: Any, *, independent: bool | None = None) -> Evaluation:
+    def evaluate(self, errors: ArrayLike, *, independent: bool | None = None) -> Evaluation:
         """Check the dispatch against ``errors``, which the calibration must not have seen.
 
         Columns that carry the names of the calibration's are matched by name, others by position.
         """
         check_independent(independent)
-        table = error_rows(self.system, errors)[:, self._column_order(errors)]
+        table = np.asarray(error_rows(self.system, errors))[:, self._column_order(errors)]
         order, repeated = distinct_rows(errors, table)
         rows = table[order]
         known = tail_inflation(rows, 1 - self.target) if is_dependent(rows) else None
         examiner = Examiner(rows, self.target, self.certificate.confidence, independent, known)
         examiner.notes += repeat_notes(repeated)
         counted = reliability(self.system, self.solution, table)
-        return Evaluation(counted, examiner.examine(counted.held[order]))
+        return Evaluation(counted, examiner.examine(np.asarray(counted.held)[order]))
 
     def save(self, path: FilePath, extra: Mapping[str, Any] | None = None) -> None:
         """Write JSON for :func:`load_calibration`, atomically, with ``extra`` as further keys."""
-        from drcc_jax.calibration.storage import save_calibration
-
-        save_calibration(self, path, extra or {})
+        summary = {"summary": str(self), "target": self.target, "reached": self.reached}
+        write_calibration(path, summary, vars(self), extra or {})
 
     def __str__(self) -> str:
         share = f"{self.final.tuning_reliability:.2%} of {len(self.split.tuning):,} tuning rows"
@@ -133,7 +126,7 @@ class Calibration:
             f"lower_bound={self.certificate.lower_bound:.4f})"
         )
 
-    def _column_order(self, errors: Any) -> Any:
+    def _column_order(self, errors: object) -> slice | list[int]:
         given, own = column_names(errors), self.columns
         if given is None or own is None or given == own or not set(given) & set(own):
             return slice(None)
@@ -145,3 +138,12 @@ class Calibration:
                 "some of those names in other places. Rename or reorder the columns."
             )
         return slice(None)
+
+
+def load_calibration(path: FilePath) -> Calibration:
+    """Read a file that :meth:`Calibration.save` wrote. Nothing is solved and no code is run.
+
+    The solution has the stored numbers, as NumPy arrays. It lacks the solver's state, so it
+    cannot serve as a warm start.
+    """
+    return Calibration(**read_calibration(path))

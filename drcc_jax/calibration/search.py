@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drcc_jax.calibration.counting import rows_held
+from drcc_jax.arrays import Array, Floats, Scalar
+from drcc_jax.counting.count import rows_held
 from drcc_jax.exceptions import SolveError
+from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.solution import PerConstraint, Solution, Status
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import Ellipsoid
@@ -22,8 +24,8 @@ _LADDER_REACH = 3.0
 class Design(NamedTuple):
     """A family of dispatches: at scale κ each constraint has the multiplier κ times its weight."""
 
-    mu: Any
-    sigma_sqrt: Any
+    mu: Array
+    sigma_sqrt: Array
     weights: PerConstraint | None = None
 
     @classmethod
@@ -33,7 +35,7 @@ class Design(NamedTuple):
         mu, sigma_sqrt = np.asarray(stats.mu, float), np.asarray(stats.sigma_sqrt, float)
         return cls(mu, sigma_sqrt, weights if weighted else None)
 
-    def multiplier(self, scale: Any) -> Any:
+    def multiplier(self, scale: Scalar) -> Any:
         if self.weights is None:
             return scale
         return PerConstraint(*(scale * weight for weight in self.weights))
@@ -65,7 +67,7 @@ class ScaleSearch:
     """
 
     def __init__(
-        self, layer: Any, inputs: dict[str, Any], rows: np.ndarray, bounds: tuple[float, float]
+        self, layer: DRCCLayer, inputs: dict[str, Any], rows: Floats, bounds: tuple[float, float]
     ) -> None:
         self.layer, self.inputs, self.rows, self.bounds = layer, inputs, rows, bounds
 

@@ -1,4 +1,4 @@
-"""A calibration as a versioned JSON file."""
+"""The fields of a calibration as a versioned JSON file."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from drcc_jax.calibration.certificate import Certificate
-from drcc_jax.calibration.limits import check_solution
-from drcc_jax.calibration.result import Calibration, Score
+from drcc_jax.arrays import Integers
 from drcc_jax.calibration.split import Split
-from drcc_jax.calibration.step import History
+from drcc_jax.calibration.stages import History, Score
+from drcc_jax.counting.certificate import Certificate
+from drcc_jax.counting.checks import check_solution
 from drcc_jax.exceptions import InputError
 from drcc_jax.opf.solution import PerConstraint, Slack, Solution
 from drcc_jax.records.documents import FilePath, read_document, write_document
@@ -24,47 +24,46 @@ _SCORES = ("final", "tuned", "bisection")
 _NOT_FLOATS = {"status": np.int32, "iterations": np.int32, "ok": bool, "fallback": bool}
 
 
-def save_calibration(result: Calibration, path: FilePath, extra: Mapping[str, Any]) -> None:
-    certificate = result.certificate
-    solution = {**vars(result.solution), "precision": str(result.solution.generation.dtype)}
-    del solution["state"]
+def write_calibration(
+    path: FilePath, summary: dict[str, object], fields: dict[str, Any], extra: Mapping[str, object]
+) -> None:
+    certificate, solution = fields["certificate"], fields["solution"]
     content = {
-        **vars(result),
+        **fields,
         "certificate": {**vars(certificate), "certified": certificate.certified},
-        "solution": solution,
-        "split": {name: _ranges(rows) for name, rows in vars(result.split).items()},
-        "system": system_record(result.system),
+        "solution": solution_record(solution) | {"precision": str(solution.generation.dtype)},
+        "split": {name: _ranges(rows) for name, rows in vars(fields["split"]).items()},
+        "system": system_record(fields["system"]),
     }
     # The long entries go last, so that the top of the file can be read by eye.
     for name in ("split", "history", "solution", "system"):
         content[name] = content.pop(name)
-    summary = {"summary": str(result), "target": result.target, "reached": result.reached}
     write_document(path, _KIND, FORMAT_VERSION, summary | content, extra)
 
 
-def load_calibration(path: FilePath) -> Calibration:
-    """Read a file that :meth:`Calibration.save` wrote. Nothing is solved and no code is run.
-
-    The solution has the stored numbers, as NumPy arrays. It lacks the solver's state, so it
-    cannot serve as a warm start.
-    """
+def read_calibration(path: FilePath) -> dict[str, Any]:
     stored = read_document(path, _KIND, FORMAT_VERSION)
     try:
-        result = _calibration_from(stored)
-        check_solution(result.system, result.solution)
+        fields = _fields_from(stored)
+        check_solution(fields["system"], fields["solution"])
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None
-    return result
+    return fields
 
 
-def _calibration_from(stored: dict[str, Any]) -> Calibration:
+def solution_record(solution: Solution) -> dict[str, object]:
+    """A solution's numbers, without the solver's own state or the grid's labels."""
+    return {name: x for name, x in vars(solution).items() if name not in ("state", "labels")}
+
+
+def _fields_from(stored: dict[str, Any]) -> dict[str, Any]:
     certificate = _known(Certificate, stored["certificate"])
     certificate["notes"] = tuple(certificate["notes"])
     multiplier, history = stored["multiplier"], stored["history"]
     scores: dict[str, Any] = {
         name: Score(*(float(stored[name][field]) for field in Score._fields)) for name in _SCORES
     }
-    return Calibration(
+    return dict(
         system=system_from(stored["system"]),
         solution=_solution_from(stored["solution"]),
         certificate=Certificate(**certificate),
@@ -116,10 +115,10 @@ def _arrays(kind: Any, stored: dict[str, Any], precision: type = float) -> Any:
     return kind(*(np.array(stored[name], precision) for name in kind._fields))
 
 
-def _ranges(rows: np.ndarray) -> list[tuple[int, int]]:
+def _ranges(rows: Integers) -> list[tuple[int, int]]:
     runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
     return [(int(run[0]), int(run[-1]) + 1) for run in runs if len(run)]
 
 
-def _rows(ranges: list[list[int]]) -> np.ndarray:
+def _rows(ranges: list[list[int]]) -> Integers:
     return np.concatenate([np.zeros(0, int), *(np.arange(*bounds) for bounds in ranges)])

@@ -9,12 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from drcc_jax.calibration import Calibration, Certificate, load_calibration
+from drcc_jax.calibration import Calibration, load_calibration
 from drcc_jax.cli import errors as history
 from drcc_jax.cli.console import Console, Exit
 from drcc_jax.cli.errors import Errors
 from drcc_jax.cli.folder import RESULT, Folder, read_report
 from drcc_jax.cli.publish import Findings, publish
+from drcc_jax.counting import Certificate
 from drcc_jax.exceptions import InputError
 from drcc_jax.report.page import Section
 from drcc_jax.report.tables import Table

@@ -6,6 +6,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from drcc_jax.calibration.storage import solution_record
 from drcc_jax.cli import comparison, sections
 from drcc_jax.cli.console import Console, Exit
 from drcc_jax.cli.errors import Errors
@@ -95,7 +96,7 @@ def solved(job: Job, console: Console, jacobian: bool) -> tuple[Findings, Sensit
             "eps": eps,
             **{key: chosen[key] for key in ("cost", "premium", "reliability")},
             "stats": stats,
-            "solution": {key: x for key, x in vars(study.solution).items() if key != "state"},
+            "solution": solution_record(study.solution),
         },
     )
     return findings, study

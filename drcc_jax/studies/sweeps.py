@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from drcc_jax.calibration import reliability
+from drcc_jax.counting import reliability
 from drcc_jax.exceptions import InputError
 from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.solution import PerConstraint, Status

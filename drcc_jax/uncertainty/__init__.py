@@ -1,7 +1,7 @@
 """Statistics of forecast errors, and the multipliers that turn them into safety margins."""
 
+from drcc_jax.uncertainty.assumptions import diagnose
 from drcc_jax.uncertainty.diagnosis import Diagnosis
-from drcc_jax.uncertainty.diagnostics import diagnose
 from drcc_jax.uncertainty.ellipsoid import Ellipsoid, estimate
 from drcc_jax.uncertainty.formulations import Formulation, multiplier
 from drcc_jax.uncertainty.formulations import get_formulation as get_formulation

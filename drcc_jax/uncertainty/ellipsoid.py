@@ -2,11 +2,12 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.uncertainty.fit import Fit, trimmed_fit
@@ -27,7 +28,7 @@ class Ellipsoid(NamedTuple):
     radius: jax.Array
 
 
-def estimate(errors: Any, trim: float = 0.001) -> Ellipsoid:
+def estimate(errors: ArrayLike, trim: float = 0.001) -> Ellipsoid:
     """Fit μ, Σ^½ and r to forecast errors, without their outliers.
 
     The ⌊trim · rows⌋ rows of largest Mahalanobis distance are dropped. μ and Σ are the mean and
@@ -52,7 +53,7 @@ def estimate(errors: Any, trim: float = 0.001) -> Ellipsoid:
     return Ellipsoid(*(jnp.asarray(part, float) for part in (fit.mu, fit.factor, fit.radius)))
 
 
-def outlier_count(shape: tuple[int, ...], trim: Any) -> int:
+def outlier_count(shape: tuple[int, ...], trim: float) -> int:
     """How many rows ``trim`` drops, provided that enough remain."""
     rows, sites = shape
     share = plain_number("trim", trim)

@@ -5,7 +5,7 @@ Concrete data runs on NumPy, which has float64 whatever JAX's setting and needs 
 
 import math
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,19 @@ import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 
+from drcc_jax.arrays import Array
+
 
 class Fit(NamedTuple):
     """μ, L and r, and a mask of the rows that they came from."""
 
-    mu: Any
-    factor: Any
-    radius: Any
-    kept: Any
+    mu: Array
+    factor: Array
+    radius: Array
+    kept: Array
 
 
-def trimmed_fit(table: Any, dropped: int) -> Fit:
+def trimmed_fit(table: Array, dropped: int) -> Fit:
     """Fit a finite table, rows by sites, without its ``dropped`` farthest rows."""
     xp = _library(table)
     precision = float(jnp.finfo(np.float64 if table.dtype.itemsize >= 8 else np.float32).eps)
@@ -38,7 +40,7 @@ def trimmed_fit(table: Any, dropped: int) -> Fit:
     return Fit(mu, factor, radius, kept)
 
 
-def _whiten(table: Any, kept: Any, precision: float) -> tuple[Any, Any, Any]:
+def _whiten(table: Array, kept: Array, precision: float) -> tuple[Array, Array, Array]:
     """μ and L of the kept rows, and each one's squared distance. Other rows have distance 0."""
     xp = _library(table)
     count = kept.sum().astype(table.dtype)
@@ -63,7 +65,7 @@ def _whiten(table: Any, kept: Any, precision: float) -> tuple[Any, Any, Any]:
     return origin + offset, factor, (count - 1) * xp.einsum("ij,ij->i", scores, scores)
 
 
-def _whitening_basis(columns: Any, precision: float) -> tuple[Any, Any]:
+def _whitening_basis(columns: Array, precision: float) -> tuple[Array, Array]:
     """A triangular B that makes the independent ``columns`` orthonormal and the others zero.
 
     QR keeps the digits of nearly collinear columns, which forming the covariance would lose.
@@ -83,7 +85,7 @@ def _whitening_basis(columns: Any, precision: float) -> tuple[Any, Any]:
     return inverse * independent * (independent / norms)[:, None], independent
 
 
-def _without_largest(values: Any, count: int) -> Any:
+def _without_largest(values: Array, count: int) -> Array:
     if isinstance(values, np.ndarray):
         kept = np.ones(len(values), bool)
         kept[np.argpartition(-values, count - 1)[:count]] = False
@@ -91,9 +93,9 @@ def _without_largest(values: Any, count: int) -> Any:
     return jnp.ones(len(values), bool).at[jax.lax.top_k(values, count)[1]].set(False)
 
 
-def _library(array: Any) -> ModuleType:
+def _library(array: Array) -> ModuleType:
     return np if isinstance(array, np.ndarray) else jnp
 
 
-def _constant(array: Any) -> Any:
+def _constant(array: Array) -> Array:
     return array if isinstance(array, np.ndarray) else jax.lax.stop_gradient(array)

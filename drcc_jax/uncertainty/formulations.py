@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
+from numpy.typing import ArrayLike
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.uncertainty.inputs import plain_number, real_array
@@ -34,7 +35,7 @@ class Formulation:
     """
 
     name: str
-    multiplier: Callable[[jax.Array], Any] = dataclasses.field(repr=False)
+    multiplier: Callable[[jax.Array], ArrayLike] = dataclasses.field(repr=False)
     uses_radius: bool
     eps_max: float = 0.5
     eps_max_included: bool = False

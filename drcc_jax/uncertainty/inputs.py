@@ -1,16 +1,16 @@
 """Checks on the numbers that a caller passes in."""
 
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drcc_jax.exceptions import InputError
 
 
-def real_array(name: str, values: Any) -> np.ndarray | jax.Array:
+def real_array(name: str, values: ArrayLike) -> np.ndarray | jax.Array:
     """Floating-point ``values``: a NumPy array if they are concrete, a JAX array if traced."""
     try:
         array = np.asarray(values)
@@ -26,11 +26,11 @@ def real_array(name: str, values: Any) -> np.ndarray | jax.Array:
             raise InputError(f"{name} must hold real numbers, not {kind}.")
         array = array.astype(float)
     if np.ma.is_masked(values):
-        return np.where(np.ma.getmaskarray(values), np.nan, array)
+        return np.where(np.ma.getmaskarray(np.ma.asarray(values)), np.nan, array)
     return array
 
 
-def error_table(errors: Any) -> np.ndarray | jax.Array:
+def error_table(errors: ArrayLike) -> np.ndarray | jax.Array:
     """``errors`` as rows by sites, finite if concrete. A vector is one site's history."""
     table = real_array("errors", errors)
     if table.ndim == 1:
@@ -50,7 +50,7 @@ def error_table(errors: Any) -> np.ndarray | jax.Array:
     return table
 
 
-def plain_number(name: str, value: Any) -> float:
+def plain_number(name: str, value: ArrayLike) -> float:
     """One concrete number, for a setting that cannot be traced."""
     array = real_array(name, value)
     if not isinstance(array, np.ndarray):
@@ -61,7 +61,7 @@ def plain_number(name: str, value: Any) -> float:
     return float(str(array))
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     return int(value)

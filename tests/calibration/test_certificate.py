@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 from scipy.stats import binom, binomtest
 
 import drcc_jax as dj
-from drcc_jax.calibration.certificate import Examiner, lower_bound, rows_to_certify
-from drcc_jax.calibration.dependence import inflation, is_dependent, repeated_rows
+from drcc_jax.counting.certificate import Examiner, lower_bound, rows_to_certify
+from drcc_jax.counting.dependence import inflation, is_dependent
+from drcc_jax.counting.rows import repeated_rows
 from experiments.certificate_coverage import KINDS, coverage
 from tests.calibration.closed_form import OneGeneratorLayer
 

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from drcc_jax.arrays import Array, Scalar
+from drcc_jax.calibration.descent.surrogate import smooth_quantile, smooth_share, worst_excess
 from drcc_jax.calibration.search import Design
-from drcc_jax.calibration.surrogate import smooth_quantile, smooth_share, worst_excess
+from drcc_jax.calibration.stages import History
+from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.solution import PerConstraint, Solution
 from drcc_jax.opf.system import System
 
@@ -28,11 +31,11 @@ class Parameters(NamedTuple):
     thresholds on the island's total error, so a margin above the lowest would buy no reliability.
     """
 
-    scale: Any
-    mean: Any
-    factor: Any
-    reserve: Any
-    flow: Any
+    scale: Scalar
+    mean: Scalar
+    factor: Scalar
+    reserve: Scalar
+    flow: Scalar
 
     @classmethod
     def zeros(cls, system: System) -> "Parameters":
@@ -50,15 +53,15 @@ class Setting(NamedTuple):
         cost, cost_slope: the cost at the start, and its derivative in the log of the scale.
     """
 
-    mu: Any
-    sigma_sqrt: Any
-    scale: Any
-    log_bounds: Any
+    mu: Array
+    sigma_sqrt: Array
+    scale: Scalar
+    log_bounds: Array
     free: Parameters
-    spread: Any
-    share: Any
-    cost: Any
-    cost_slope: Any
+    spread: Array
+    share: Scalar
+    cost: Scalar
+    cost_slope: Scalar
     inputs: dict[str, Any]
 
 
@@ -67,36 +70,20 @@ class State(NamedTuple):
 
     parameters: Parameters
     anchor: Parameters
-    price: Any
+    price: Array
     optimizer: Any
 
 
 class Batch(NamedTuple):
     """One step's rows, their weights, the surrogate's width and the factor on the update."""
 
-    rows: Any
-    weights: Any
-    width: Any
-    pace: Any
+    rows: Array
+    weights: Array
+    width: Array
+    pace: Array
 
 
-class History(NamedTuple):
-    """One value for each gradient step. Where ``ok`` is False, all but ``scale`` are NaN.
-
-    Attributes:
-        scale: multiplier times radius.
-        reliability, surrogate: the exact and the smooth joint reliability on the minibatch.
-    """
-
-    scale: Any
-    cost: Any
-    reliability: Any
-    surrogate: Any
-    loss: Any
-    ok: Any
-
-
-def design_of(system: System, setting: Setting, parameters: Parameters) -> tuple[Design, Any]:
+def design_of(system: System, setting: Setting, parameters: Parameters) -> tuple[Design, Array]:
     """The design and the scale that ``parameters`` stand for."""
     tuned = Parameters(*map(jnp.multiply, parameters, setting.free))
     sites = len(system.buses)
@@ -109,18 +96,20 @@ def design_of(system: System, setting: Setting, parameters: Parameters) -> tuple
 
 
 @functools.lru_cache(maxsize=8)
-def softened(layer: Any) -> Any:
+def softened(layer: DRCCLayer) -> DRCCLayer:
     return layer.with_options(soft=True)
 
 
 @functools.lru_cache(maxsize=8)
-def compiled_steps(layer: Any, optimizer: Any) -> Callable[..., Any]:
+def compiled_steps(layer: DRCCLayer, optimizer: Any) -> Callable[..., Any]:
     """``(setting, state, warm_start, batches) -> (state, history)``, one step for each batch."""
     import optax
 
     update = optax.with_extra_args_support(optimizer).update
 
-    def step(setting: Setting, carry: tuple[State, Solution], batch: Batch) -> Any:
+    def step(
+        setting: Setting, carry: tuple[State, Solution], batch: Batch
+    ) -> tuple[tuple[State, Solution], History]:
         state, warm_start = carry
         objective = functools.partial(_objective, layer, setting, state.price, batch, warm_start)
         (loss, (solution, quantile, record)), gradient = jax.value_and_grad(
@@ -144,7 +133,9 @@ def compiled_steps(layer: Any, optimizer: Any) -> Callable[..., Any]:
         return (state._replace(parameters=_bounded(setting, state.parameters)), solution), record
 
     @jax.jit
-    def run(setting: Setting, state: State, warm_start: Solution, batches: Batch) -> Any:
+    def run(
+        setting: Setting, state: State, warm_start: Solution, batches: Batch
+    ) -> tuple[State, History]:
         (state, _), history = jax.lax.scan(
             functools.partial(step, setting), (state, warm_start), batches
         )
@@ -154,13 +145,13 @@ def compiled_steps(layer: Any, optimizer: Any) -> Callable[..., Any]:
 
 
 def _objective(
-    layer: Any,
+    layer: DRCCLayer,
     setting: Setting,
-    price: Any,
+    price: Array,
     batch: Batch,
     warm_start: Solution,
     parameters: Parameters,
-) -> Any:
+) -> tuple[jax.Array, tuple[Solution, jax.Array, History]]:
     """The augmented Lagrangian of: least cost, subject to a smooth quantile of at most 0."""
     design, scale = design_of(layer.system, setting, parameters)
     multiplier = design.multiplier(scale)
@@ -187,7 +178,7 @@ def _objective(
     return jnp.where(ok, loss, jnp.inf), (solution, quantile, record)
 
 
-def _slack_line_tightening(solution: Solution, margin: Any) -> jax.Array:
+def _slack_line_tightening(solution: Solution, margin: Scalar) -> jax.Array:
     """Zero, with the gradient that a slack line's margin would have if the line were binding.
 
     Such a line may fail in many rows while its multiplier has no effect, and so no true gradient.

@@ -1,12 +1,15 @@
 """What a dispatch costs, and by how much it breaks its limits, once the errors are known."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from drcc_jax.calibration.limits import check_solution, error_rows, largest, limits_of
+from drcc_jax.arrays import Floats
+from drcc_jax.counting.checks import check_solution, error_rows
+from drcc_jax.counting.limits import largest, limits_of
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid.model import Costs
 from drcc_jax.opf.solution import Solution
@@ -37,10 +40,10 @@ class Realised(NamedTuple):
 def realised(
     system: System,
     solution: Solution,
-    errors: Any,
+    errors: ArrayLike,
     *,
-    linear_cost: Any = None,
-    quadratic_cost: Any = None,
+    linear_cost: ArrayLike | None = None,
+    quadratic_cost: ArrayLike | None = None,
 ) -> Realised:
     """The cost and the violation under each row of ``errors``, differentiable in both arguments.
 
@@ -54,7 +57,7 @@ def realised(
     check_solution(system, solution)
     if np.ndim(solution.ok) > 0:
         raise InputError("solution is a batch. Apply realised() to it with jax.vmap.")
-    one_row = np.ndim(errors) == 1 and len(errors) == len(system.buses)
+    one_row = np.shape(errors) == system.buses.shape
     errors = error_rows(system, jnp.asarray(errors)[None] if one_row else errors)
     # Zeros in place of a failed solve's NaN keep the gradient of a masked loss finite.
     safe = jax.tree.map(lambda x: jnp.where(solution.ok, x, jnp.zeros_like(x)), solution)
@@ -65,7 +68,7 @@ def realised(
     def under(row: jax.Array) -> Realised:
         totals = limits.island_sites @ row
         total = totals[system.generator_island]
-        excess = jax.nn.relu(limits.generator_slope * total - limits.generator_room)
+        excess = jax.nn.relu(limits.generator_slope * total[None] - limits.generator_room)
         flows = limits.line_factors @ row
         overload = jax.nn.relu(jnp.stack([flows, -flows]) - limits.line_room).sum()
         shortfall, surplus = jnp.where(excess[:2] > excess[2:], excess[:2], excess[2:]).sum(axis=1)
@@ -87,7 +90,9 @@ def realised(
 class _EnergyCost:
     """The total generation cost, without its constant terms."""
 
-    def __init__(self, system: System, linear: Any, quadratic: Any) -> None:
+    def __init__(
+        self, system: System, linear: ArrayLike | None, quadratic: ArrayLike | None
+    ) -> None:
         generators = system.grid.generators
         self._live = generators.in_service
         self._linear = self._coefficients("linear_cost", linear, generators.costs.linear)
@@ -96,7 +101,7 @@ class _EnergyCost:
         )
         self._slopes, self._intercepts = map(jnp.asarray, _segments(generators.costs))
 
-    def _coefficients(self, name: str, given: Any, default: np.ndarray) -> jax.Array:
+    def _coefficients(self, name: str, given: ArrayLike | None, default: Floats) -> jax.Array:
         values = jnp.asarray(default if given is None else given, float)
         if values.shape not in ((), default.shape):
             raise InputError(
@@ -111,7 +116,7 @@ class _EnergyCost:
         return jnp.where(self._live, polynomial + curves, 0.0).sum()
 
 
-def _segments(costs: Costs) -> tuple[np.ndarray, np.ndarray]:
+def _segments(costs: Costs) -> tuple[Floats, Floats]:
     """Slopes and intercepts by generator: a convex curve is the largest of its segments."""
     width = max((len(curve) - 1 for curve in costs.curves if curve is not None), default=1)
     slopes, intercepts = np.zeros((2, len(costs.curves), width))

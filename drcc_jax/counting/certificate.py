@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from drcc_jax.calibration.dependence import inflation, is_dependent
+from drcc_jax.counting.dependence import inflation, is_dependent
 
 _MOST_ROWS = 10**9
 _DRIFT_LEVEL = 0.01

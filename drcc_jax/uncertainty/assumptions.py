@@ -1,9 +1,9 @@
 """Checks of whether a history of errors fits the formulations' assumptions."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtr, chdtri, fdtri, ndtri
 
 from drcc_jax.exceptions import InputError
@@ -20,7 +20,11 @@ _NOTABLE_AUTOCORRELATION = 0.1
 
 
 def diagnose(
-    errors: Any, trim: float = 0.001, *, names: Sequence[str] | None = None, level: float = 0.05
+    errors: ArrayLike,
+    trim: float = 0.001,
+    *,
+    names: Sequence[str] | None = None,
+    level: float = 0.05,
 ) -> Diagnosis:
     """Check errors for log-concavity, outliers and autocorrelation, and see how settled r is.
 
@@ -44,10 +48,11 @@ def diagnose(
         raise InputError(f"level is a false-alarm rate and must be in (0, 0.5), but is {level}.")
     labels = _series_names(errors, names, table.shape[1])
     fit = trimmed_fit(table, outlier_count(table.shape, trim))
-    series = _series(table, fit.kept)
-    dips = [deepest_dip(values[fit.kept]) for values in series]
+    kept = np.asarray(fit.kept)
+    series = _series(table, kept)
+    dips = [deepest_dip(values[kept]) for values in series]
     p_values = [dip.p_value for dip in dips if dip]
-    lag_one = [_lag_one(values, fit.kept) for values in series]
+    lag_one = [_lag_one(values, kept) for values in series]
     strongest = int(np.argmax(np.abs(lag_one)))
     by_chance = -ndtri(level / (2 * len(series))) / np.sqrt(len(table))
     return Diagnosis(
@@ -61,7 +66,7 @@ def diagnose(
         outlier_rows=_outlier_rows(table, level),
         autocorrelated=bool(abs(lag_one[strongest]) > max(by_chance, _NOTABLE_AUTOCORRELATION)),
         autocorrelation=tuple(lag_one),
-        effective_rows=_effective_rows(series[strongest], fit.kept),
+        effective_rows=_effective_rows(series[strongest], kept),
         radius_by_rows=_radius_by_rows(table, trim) | {len(table): (float(fit.radius),) * 3},
         radius_by_trim={
             share: float(fit.radius) if share == trim else _radius(table, share)
@@ -70,7 +75,7 @@ def diagnose(
     )
 
 
-def _checked_table(errors: Any) -> np.ndarray:
+def _checked_table(errors: ArrayLike) -> np.ndarray:
     table = error_table(errors)
     if not isinstance(table, np.ndarray):
         raise InputError("diagnose needs concrete errors: call it outside jit, grad and vmap.")
@@ -88,7 +93,7 @@ def _rows_needed(sites: int) -> int:
     return max(_FEWEST_ROWS, 2 * sites + 2)
 
 
-def _series_names(errors: Any, names: Sequence[str] | None, sites: int) -> tuple[str, ...]:
+def _series_names(errors: object, names: Sequence[str] | None, sites: int) -> tuple[str, ...]:
     if names is None:
         columns = list(getattr(errors, "columns", getattr(errors, "sites", ())))
         named = len(columns) == sites and all(isinstance(column, str) for column in columns)

@@ -8,12 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.calibration.checkpoint import Checkpoint, Snapshot
-from drcc_jax.calibration.options import Options
-from drcc_jax.calibration.search import SMALLEST_SCALE, ScaleSearch, Trial
-from drcc_jax.calibration.step import (
+from drcc_jax.calibration.descent.checkpoint import Checkpoint, Snapshot
+from drcc_jax.calibration.descent.step import (
     Batch,
-    History,
     Parameters,
     Setting,
     State,
@@ -21,6 +18,9 @@ from drcc_jax.calibration.step import (
     design_of,
     softened,
 )
+from drcc_jax.calibration.options import Options
+from drcc_jax.calibration.search import SMALLEST_SCALE, ScaleSearch, Trial
+from drcc_jax.calibration.stages import History
 
 _STRETCH = 25
 _FIRST_WIDTH = 0.2

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from drcc_jax.arrays import Array, Floats
+from drcc_jax.calibration.descent.step import Parameters, State
 from drcc_jax.calibration.options import Options
 from drcc_jax.calibration.search import ScaleSearch, Trial
-from drcc_jax.calibration.step import History, Parameters, State
+from drcc_jax.calibration.stages import History
 from drcc_jax.exceptions import InputError
 from drcc_jax.opf.system import System
 from drcc_jax.records.documents import FilePath, digest, plain, read_document, write_document
@@ -35,7 +38,7 @@ class Checkpoint:
     def __init__(
         self,
         path: FilePath,
-        errors: np.ndarray,
+        errors: Floats,
         search: ScaleSearch,
         options: Options,
         baseline: Trial,
@@ -85,11 +88,11 @@ def _identity(system: System) -> dict[str, Any]:
     return record
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _restored(like: Any, stored: Any) -> Any:
+def _restored(like: Array, stored: ArrayLike) -> Array:
     if _is_key(like):
         return jax.random.wrap_key_data(
             jnp.array(stored, np.uint32), impl=jax.random.key_impl(like)
@@ -104,7 +107,7 @@ def _behaviour(optimizer: Any, steps: int) -> list[str]:
 
     update = optax.with_extra_args_support(optimizer).update
 
-    def step(carry: Any, count: Any) -> Any:
+    def step(carry: Any, count: jax.Array) -> Any:
         def loss(point: jax.Array) -> jax.Array:
             return jnp.array([1e-3, 0.3, 5.0]) @ jnp.sqrt(1 + (point - jnp.cos(count)) ** 2)
 

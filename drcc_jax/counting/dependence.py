@@ -8,7 +8,6 @@ _TEST_LAGS = (1, 48)
 _TESTED_SITES = 8
 _BATCHES = 30
 _FEWEST_TAIL_ROWS = 30
-_SHORTEST_REPEAT = 8
 
 
 def is_dependent(errors: np.ndarray) -> bool:
@@ -52,21 +51,6 @@ def tail_inflation(errors: np.ndarray, risk: float) -> float:
     share = min(max(risk, _FEWEST_TAIL_ROWS / len(errors)), 0.5)
     tails = [size > np.quantile(size, 1 - share) for size in _sizes(errors)]
     return float(np.mean([inflation(tail) for tail in tails]))
-
-
-def repeated_rows(errors: np.ndarray) -> np.ndarray:
-    """Marks each stretch of eight or more distinct rows that exactly copies an earlier one.
-
-    Single rows that recur, as calm hours or rounded values do, are real observations and stay.
-    """
-    keys = np.zeros(len(errors), np.uint64)
-    for column in errors.T:
-        keys = (keys ^ (column.astype(float) + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        keys ^= keys >> np.uint64(29)
-    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    lag = np.arange(len(errors)) - first[group]
-    run = np.cumsum(np.diff(lag, prepend=0) != 0)
-    return (lag > 0) & (np.bincount(run)[run] >= _SHORTEST_REPEAT)
 
 
 def _sizes(errors: np.ndarray) -> list[np.ndarray]:

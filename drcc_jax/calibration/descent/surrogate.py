@@ -1,12 +1,11 @@
 """A smooth stand-in for the count of rows that hold."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.calibration.limits import TOLERANCE_MW, largest, limits_of
+from drcc_jax.arrays import Array, Scalar
+from drcc_jax.counting.limits import TOLERANCE_MW, largest, limits_of
 from drcc_jax.opf.solution import Solution
 from drcc_jax.opf.system import System
 
@@ -17,7 +16,7 @@ _RESPONSIVE = 1e-4
 
 
 def worst_excess(
-    system: System, solution: Solution, rows: Any, spread: Any, tightening: Any = 0.0
+    system: System, solution: Solution, rows: Array, spread: Array, tightening: Scalar = 0.0
 ) -> jax.Array:
     """For each row, how far it passes its worst limit, in standard deviations of that limit.
 
@@ -31,7 +30,7 @@ def worst_excess(
     limits = limits_of(system, solution, TOLERANCE_MW)
     smallest = _RESPONSIVE * jnp.linalg.norm(spread)
 
-    def standardise(room: Any, variance: Any) -> tuple[Any, Any]:
+    def standardise(room: Scalar, variance: Array) -> tuple[jax.Array, jax.Array]:
         counts = (variance > smallest**2) & jnp.isfinite(room)
         deviation = jnp.sqrt(jnp.where(counts, variance, 1.0))
         return jnp.where(counts, jnp.where(counts, room, 0.0) / deviation, _FAR), counts / deviation
@@ -61,12 +60,12 @@ def worst_excess(
     return largest(jnp.concatenate(excess, axis=1))
 
 
-def smooth_share(excess: Any, weights: Any, width: Any) -> jax.Array:
+def smooth_share(excess: Array, weights: Array, width: Scalar) -> Array:
     """The weighted share of rows with ``excess`` below 0, with a logistic step of ``width``."""
     return weights @ jax.nn.sigmoid(-excess / width)
 
 
-def smooth_quantile(excess: Any, weights: Any, width: Any, share: Any) -> jax.Array:
+def smooth_quantile(excess: Array, weights: Array, width: Scalar, share: Scalar) -> jax.Array:
     """The q for which the :func:`smooth_share` of ``excess − q`` is ``share``.
 
     The constraint q ≤ 0 equals one on the smooth share itself. Its gradient, the mean of those of
@@ -74,7 +73,7 @@ def smooth_quantile(excess: Any, weights: Any, width: Any, share: Any) -> jax.Ar
     """
     fixed = jax.lax.stop_gradient(excess)
 
-    def halve(_: int, bracket: Any) -> Any:
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
         enough = smooth_share(fixed - middle, weights, width) >= share

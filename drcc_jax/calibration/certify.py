@@ -1,0 +1,58 @@
+"""The last stage: raise the tuned margins just enough for the held-out rows to prove them."""
+
+import dataclasses
+import math
+
+from drcc_jax.arrays import Floats
+from drcc_jax.calibration.options import Options
+from drcc_jax.calibration.search import ScaleSearch, Trial
+from drcc_jax.calibration.split import Split
+from drcc_jax.counting.certificate import Certificate, Examiner, rows_to_certify
+from drcc_jax.counting.count import rows_held
+from drcc_jax.counting.dependence import inflation
+from drcc_jax.counting.rows import repeat_notes
+
+
+def certified(
+    search: ScaleSearch,
+    options: Options,
+    tuned: Trial,
+    table: Floats,
+    split: Split,
+    worth: float,
+) -> tuple[Trial, Certificate]:
+    """The dispatch to return and its certificate.
+
+    Whether to climb the ladder at all is settled on the tuning rows: a choice that looked at the
+    held-out ones first would spend confidence.
+    """
+    system, rows = search.layer.system, table[split.held_out]
+    on_tuning = rows_held(system, tuned.solution, search.rows)
+    known = max(worth, inflation(on_tuning)) if worth > 1 else None
+    examiner = Examiner(rows, options.target, options.confidence, options.independent, known)
+    on_held_out = rows_held(system, tuned.solution, rows)
+    examiner.notes += repeat_notes(split.repeated)
+    examiner.note_drift(on_tuning, on_held_out)
+    if not options.certify or tuned.held < search.needed(options.target):
+        return tuned, examiner.examine(on_held_out)
+
+    fewest = rows_to_certify(1.0, options.target, options.confidence, known or 1.0)
+    if fewest is not None and len(rows) < fewest:
+        in_all = len(table) + math.ceil((fewest - len(rows)) / options.holdout)
+        examiner.notes.append(
+            "Too few rows are held out for any dispatch to be certified, so the margins were not "
+            f"raised. Give at least {in_all:,} rows in all, and "
+            "several times as many for a dispatch that is not overcautious."
+        )
+        return tuned, dataclasses.replace(examiner.examine(on_held_out), rows_needed=fewest)
+
+    ladder = search.ladder(tuned)
+    rung, certificate = examiner.descend(
+        len(ladder), lambda rung: rows_held(system, ladder[rung].solution, rows)
+    )
+    if not certificate.certified:
+        note = (
+            "This is the most cautious dispatch that was tried; certify=False gives the tuned one."
+        )
+        certificate = dataclasses.replace(certificate, notes=(*certificate.notes, note))
+    return ladder[rung], certificate
