@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -133,3 +135,12 @@ def test_files_past_the_size_limit_are_refused(tmp_path, monkeypatch):
     savemat(tmp_path / "packed.mat", {"bus": np.zeros(100_000)}, do_compression=True)
     with pytest.raises(InputError, match="Unpacked"):
         read_grid(tmp_path / "packed.mat")
+
+
+def test_reading_a_case_imports_nothing_heavy():
+    code = (
+        "import sys, drcc_jax.grid; drcc_jax.grid.read_grid(sys.argv[1]); "
+        "print({'jax', 'scipy', 'pandas', 'cvxpy', 'numba'} & set(sys.modules))"
+    )
+    command = [sys.executable, "-c", code, MATPOWER / "data/case9.m"]
+    assert subprocess.check_output(command, text=True).strip() == "set()"

@@ -145,6 +145,22 @@ def test_bad_values_are_refused_by_element(net, table, column, value, message):
         read_grid(net)
 
 
+@pytest.mark.parametrize(("table", "name"), [("trafo", "vk_percent"), ("trafo3w", "vk_hv_percent")])
+def test_an_impedance_follows_its_characteristic(net, table, name, tmp_path):
+    net[table]["tap_pos"] = 3
+    expected = copy.deepcopy(net)
+    expected[table][name] = 13.0
+    curve = pp.control.Characteristic(net, [0, 6], [12, 14])
+    net[table][["tap_dependent_impedance", f"{name}_characteristic"]] = [True, curve.index]
+    with pytest.warns(UserWarning, match="tap_dependent_impedance .* is left out"):
+        read_grid(net)
+    del net[table]["tap_dependency_table"]
+    assert_same(read_grid(net), read_grid(expected))
+    pp.to_json(net, str(tmp_path / "net.json"))
+    with pytest.raises(InputError, match="tap_dependent_impedance is not read from a file"):
+        read_grid(tmp_path / "net.json")
+
+
 def test_a_series_compensator_is_refused(net):
     pp.create_tcsc(net, 7, 3, 1, -10, 5, 140)
     with pytest.raises(InputError, match="tcsc is not modelled"):

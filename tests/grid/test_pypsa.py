@@ -5,9 +5,23 @@ from hypothesis import strategies as st
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid import read_grid
+from drcc_jax.grid.readers.pypsa_snapshot import imported_pypsa
 from tests.grid.cases import EMERGENCY, assert_same, dc_opf, random_case
 
 pypsa = pytest.importorskip("pypsa")
+# PyPSA's own calls to pandas, when it optimises and exports.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning:pypsa", "ignore:The 'future.infer_string' option"
+)
+needs_curves = pytest.mark.skipif(
+    not hasattr(pypsa.Components, "has_piecewise"), reason="needs PyPSA 1.3"
+)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def options():
+    with imported_pypsa():
+        yield
 
 
 def build():
@@ -46,10 +60,10 @@ def grid(network):
     return read_grid(network)
 
 
-def test_cost_and_flows_equal_pypsas_optimum(network, grid):
+def test_cost_and_flows_equal_pypsas_optimum(network, grid, tmp_path):
     solved = build()
     solved.remove("Line", "idle")  # optimize would hold the angles at its ends equal.
-    solved.optimize(log_to_console=False)
+    solved.optimize(log_to_console=False, include_objective_constant=False)
     cost, flows = dc_opf(grid)
     assert solved.lines_t.p0["tight"].iloc[0] == pytest.approx(70)
     assert cost == pytest.approx(solved.objective, rel=1e-8)
@@ -57,7 +71,12 @@ def test_cost_and_flows_equal_pypsas_optimum(network, grid):
     np.testing.assert_allclose(
         flows, np.r_[lines.iloc[0], solved.transformers_t.p0.iloc[0]], atol=1e-6
     )
-    assert_same(read_grid(solved).generators, grid.generators)
+    solved.export_to_csv_folder(tmp_path / "solved")
+    solved.export_to_netcdf(tmp_path / "solved.nc")
+    for source in (solved, tmp_path / "solved", tmp_path / "solved.nc"):
+        again = read_grid(source)
+        assert_same(again.generators, grid.generators)
+        assert again.notes == ()
 
 
 @settings(max_examples=4)
@@ -134,6 +153,51 @@ def test_what_is_dropped_is_warned_of():
         part in text for part in ("2 snapshots", "battery", "co2", "committable", "Expansion")
     )
     assert grid.buses.load[3] == 80
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [("Wind", 0.5, "columns that name no generator: 'Wind'"), ("wind", np.nan, "no value.*wind")],
+)
+def test_a_bad_series_is_refused_by_name(column, value, message):
+    network = build()
+    network.generators_t.p_max_pu[column] = value
+    with pytest.raises(InputError, match=f"generators_t.p_max_pu has {message}"):
+        read_grid(network)
+
+
+def test_a_netcdf_file_of_a_newer_pypsa_is_refused_or_named(network, tmp_path):
+    data = network.export_to_netcdf()
+    data["flywheels_p_nom"] = ("flywheels_i", [5.0])
+    name = "links_pw_efficiency"
+    curve = data.assign({name: (("breakpoint", f"{name}_i"), [[0.9], [0.8]])})
+    data.to_netcdf(tmp_path / "wheel.nc")
+    curve.assign_coords({f"{name}_i": ["in"]}).to_netcdf(tmp_path / "curve.nc")
+    with pytest.warns(UserWarning, match="flywheels_p_nom"):
+        read_grid(tmp_path / "wheel.nc")
+    with pytest.raises(InputError, match=r"piecewise efficiency.*link in"):
+        read_grid(tmp_path / "curve.nc")
+
+
+@needs_curves
+def test_a_piecewise_cost_is_refused_however_it_is_stored(tmp_path):
+    network = build()
+    network.add("Generator", "steps", bus="2", p_nom=9, marginal_cost={0: 0, 0.5: 3, 1: 8})
+    network.export_to_netcdf(tmp_path / "saved.nc")
+    network.export_to_csv_folder(tmp_path / "saved")
+    for source in (network, tmp_path / "saved.nc", tmp_path / "saved"):
+        with pytest.raises(InputError, match=r"piecewise marginal_cost.*generator steps"):
+            read_grid(source)
+
+
+@needs_curves
+def test_a_series_of_phase_shifts_gives_pypsas_optimum():
+    network = build()
+    network.transformers_t.phase_shift["own"] = 1.5
+    network.transformers_t.phase_shift["typed"] = -1.0
+    cost, _ = dc_opf(read_grid(network))
+    network.optimize(log_to_console=False, include_objective_constant=False)
+    assert cost == pytest.approx(network.objective, rel=1e-8)
 
 
 def test_a_link_with_three_ends_is_refused():

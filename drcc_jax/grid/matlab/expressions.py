@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,9 @@ from drcc_jax.grid.checks import MAX_ROWS
 from drcc_jax.grid.matlab import values
 from drcc_jax.grid.matlab.library import OPERATORS, call
 from drcc_jax.grid.matlab.scanner import NAME, Scanner
-from drcc_jax.grid.matlab.values import ALL, UnsupportedError, Workspace
+from drcc_jax.grid.matlab.values import ALL, UnsupportedError, Value, Workspace
 
-Expression = Callable[[Workspace], Any]
+Expression = Callable[[Workspace], Value]
 
 _NUMBER = re.compile(r"(?:[0-9]+(?:\.(?![*/^']|\.\.)[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?")
 _STRING = re.compile(r"""'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+\"""")
@@ -41,7 +40,7 @@ class Reference:
     name: str
     steps: tuple[str | list[Expression] | None, ...]
 
-    def __call__(self, workspace: Workspace) -> Any:
+    def __call__(self, workspace: Workspace) -> Value:
         steps = self.steps
         if self.name in workspace.variables:
             value = values.known(workspace.variables[self.name])
@@ -63,7 +62,7 @@ class Reference:
         return value
 
 
-def subscripts(matrix: np.ndarray, items: list[Expression], workspace: Workspace) -> list[Any]:
+def subscripts(matrix: np.ndarray, items: list[Expression], workspace: Workspace) -> list[Value]:
     results = []
     for item, extent in zip(items, values.extents(matrix, len(items)), strict=True):
         workspace.ends.append(extent)
@@ -97,7 +96,7 @@ def parse(scanner: Scanner, in_row: bool = False, lowest: int = 0) -> Expression
             left = _range(left, _constant(values.scalar(1)), right)
 
 
-def _constant(value: Any) -> Expression:
+def _constant(value: Value) -> Expression:
     return lambda _: value
 
 
@@ -221,7 +220,7 @@ def _matrix(scanner: Scanner) -> Expression:
     return evaluate if rows else empty_matrix
 
 
-def _evaluated(row: _Row, workspace: Workspace) -> list[Any]:
+def _evaluated(row: _Row, workspace: Workspace) -> list[Value]:
     return [item(workspace) for item in row] if isinstance(row, list) else list(row)
 
 

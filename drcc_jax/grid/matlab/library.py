@@ -3,12 +3,12 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from drcc_jax.grid.matlab.values import (
     UnsupportedError,
+    Value,
     check_size,
     number,
     numeric,
@@ -40,7 +40,7 @@ INDEX_FUNCTIONS = {
 }
 
 
-def _pairwise(function: Callable[..., np.ndarray], left: Any, right: Any) -> np.ndarray:
+def _pairwise(function: Callable[..., np.ndarray], left: Value, right: Value) -> np.ndarray:
     left, right = real(left), real(right)
     try:
         shape = np.broadcast_shapes(left.shape, right.shape)
@@ -50,7 +50,7 @@ def _pairwise(function: Callable[..., np.ndarray], left: Any, right: Any) -> np.
     return function(left, right)
 
 
-def _real_valued(function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+def _real_valued(function: Callable[..., np.ndarray], *arguments: Value) -> np.ndarray:
     try:
         with np.errstate(invalid="raise"):
             return function(*map(real, arguments))
@@ -58,11 +58,11 @@ def _real_valued(function: Callable[..., np.ndarray], *arguments: Any) -> np.nda
         raise UnsupportedError("its result is not a real number") from None
 
 
-def _power(base: Any, exponent: Any) -> np.ndarray:
+def _power(base: Value, exponent: Value) -> np.ndarray:
     return _pairwise(partial(_real_valued, np.power), base, exponent)
 
 
-def _product(left: Any, right: Any) -> np.ndarray:
+def _product(left: Value, right: Value) -> np.ndarray:
     left, right = real(left), real(right)
     if 1 in (left.size, right.size):
         return left * right
@@ -78,7 +78,7 @@ _ELEMENTWISE = {
     **{"==": np.equal, "~=": np.not_equal, "!=": np.not_equal},
     **{"&": np.logical_and, "|": np.logical_or},
 }
-OPERATORS: dict[str, Callable[[Any, Any], np.ndarray]] = {
+OPERATORS: dict[str, Callable[[Value, Value], np.ndarray]] = {
     **{symbol: partial(_pairwise, function) for symbol, function in _ELEMENTWISE.items()},
     "*": _product,
     "/": lambda left, right: real(left) / number(right),
@@ -87,37 +87,42 @@ OPERATORS: dict[str, Callable[[Any, Any], np.ndarray]] = {
 }
 
 
-def _shape(rows: Any, columns: Any = None) -> tuple[int, int]:
+def _shape(rows: Value, columns: Value | None = None) -> tuple[int, int]:
     if columns is None and numeric(rows).size == 2:
-        height, width = rows.ravel().tolist()
+        height, width = numeric(rows).ravel().tolist()
     else:
         height, width = number(rows), number(rows if columns is None else columns)
     check_size(abs(height), abs(width))
     return max(int(height), 0), max(int(width), 0)
 
 
-def _filled(fill: float | bool, rows: Any = None, columns: Any = None) -> np.ndarray:
+def _filled(
+    fill: float | bool, rows: Value | None = None, columns: Value | None = None
+) -> np.ndarray:
     return np.full((1, 1) if rows is None else _shape(rows, columns), fill)
 
 
-def _repmat(matrix: Any, rows: Any, columns: Any = None) -> np.ndarray:
+def _repmat(matrix: Value, rows: Value, columns: Value | None = None) -> np.ndarray:
     height, width = _shape(rows, columns)
-    check_size(height * len(numeric(matrix)), width * matrix.shape[1])
+    matrix = numeric(matrix)
+    check_size(height * len(matrix), width * matrix.shape[1])
     return np.tile(matrix, (height, width))
 
 
-def _axis(dimension: Any) -> int:
+def _axis(dimension: Value) -> int:
     if number(dimension) not in (1, 2):
         raise UnsupportedError("a dimension must be 1 or 2")
     return int(number(dimension)) - 1
 
 
-def _size(matrix: Any, dimension: Any = None) -> np.ndarray:
+def _size(matrix: Value, dimension: Value | None = None) -> np.ndarray:
     shape = numeric(matrix).shape
     return np.array([shape], float) if dimension is None else scalar(shape[_axis(dimension)])
 
 
-def _reduce(function: Callable[..., np.ndarray], matrix: Any, dimension: Any = None) -> np.ndarray:
+def _reduce(
+    function: Callable[..., np.ndarray], matrix: Value, dimension: Value | None = None
+) -> np.ndarray:
     matrix = real(matrix)
     if dimension is not None:
         return function(matrix, axis=_axis(dimension), keepdims=True)
@@ -126,39 +131,40 @@ def _reduce(function: Callable[..., np.ndarray], matrix: Any, dimension: Any = N
     return function(matrix, axis=0, keepdims=True)
 
 
-def _extreme(function: np.ufunc, matrix: Any, other: Any = None) -> np.ndarray:
+def _extreme(function: np.ufunc, matrix: Value, other: Value | None = None) -> np.ndarray:
     if other is not None:
         return _pairwise(function, matrix, other)
     return _reduce(function.reduce, matrix) if numeric(matrix).size else np.zeros((0, 0))
 
 
-def _find(matrix: Any) -> np.ndarray:
+def _find(matrix: Value) -> np.ndarray:
     places = np.flatnonzero(numeric(matrix).ravel(order="F")) + 1.0
-    return places[None] if len(matrix) == 1 else places[:, None]
+    return places[None] if len(numeric(matrix)) == 1 else places[:, None]
 
 
-def _toggle_dcline(case: Any, state: Any) -> Any:
+def _toggle_dcline(case: Value, state: Value) -> Value:
     if not (isinstance(state, str) and state.lower() == "on"):
         raise UnsupportedError("DC lines are always modelled; set their status to 0 instead")
     return case
 
 
-def _has_field(struct: Any, name: Any) -> np.ndarray:
+def _has_field(struct: Value, name: Value) -> np.ndarray:
     return np.full((1, 1), isinstance(struct, dict) and isinstance(name, str) and name in struct)
 
 
-def _struct(*pairs: Any) -> dict[str, Any]:
-    if len(pairs) % 2 or not all(isinstance(key, str) for key in pairs[::2]):
+def _struct(*pairs: Value) -> dict[str, Value]:
+    names = [name for name in pairs[::2] if isinstance(name, str)]
+    if 2 * len(names) != len(pairs):
         raise UnsupportedError("struct needs pairs of a name and a value")
-    return dict(zip(pairs[::2], pairs[1::2], strict=True))
+    return dict(zip(names, pairs[1::2], strict=True))
 
 
-def _of_one_matrix(function: Callable[..., np.ndarray]) -> Callable[[Any], np.ndarray]:
+def _of_one_matrix(function: Callable[..., np.ndarray]) -> Callable[[Value], np.ndarray]:
     return lambda matrix: _real_valued(function, matrix)
 
 
 _SAME_IN_NUMPY = "abs ceil cos deg2rad exp floor isfinite isinf isnan log rad2deg sign sin sqrt tan"
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{name: _of_one_matrix(getattr(np, name)) for name in _SAME_IN_NUMPY.split()},
     **{f"a{name}": _of_one_matrix(getattr(np, f"arc{name}")) for name in ("sin", "cos", "tan")},
     **{name: partial(_reduce, getattr(np, name)) for name in ("sum", "any", "all")},
@@ -188,7 +194,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def call(name: str, arguments: list[Any]) -> Any:
+def call(name: str, arguments: list[Value]) -> Value:
     if name not in _FUNCTIONS:
         raise UnsupportedError(f"{name} is neither defined above nor a supported function")
     try:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from drcc_jax.grid.matlab import values
 from drcc_jax.grid.matlab.expressions import Expression, Reference, empty_matrix, parse, subscripts
 from drcc_jax.grid.matlab.library import INDEX_FUNCTIONS
 from drcc_jax.grid.matlab.scanner import NAME, Scanner
-from drcc_jax.grid.matlab.values import Unknown, UnsupportedError, Workspace
+from drcc_jax.grid.matlab.values import Unknown, UnsupportedError, Value, Workspace
 
 _OUTPUT_LIST = re.compile(r"\[(?:[\w\s,~]|\.\.\.[^\n]*)*+\]\s*=(?!=)")
 _HEADER = re.compile(r"(?:\.\.\.[^\n]*\n|[^\n%#;])*+")
@@ -86,9 +85,9 @@ def _block(scanner: Scanner, closers: tuple[str, ...], may_run_out: bool = False
         statements.append((scanner.position, _statement(scanner)))
 
     def carry_out(run: Run) -> None:
-        run.charge()
+        run.count_operation()
         for position, statement in statements:
-            run.charge()
+            run.count_operation()
             try:
                 statement(run)
             except UnsupportedError as error:
@@ -151,7 +150,7 @@ def _loop(scanner: Scanner) -> Statement:
     scanner.name()
 
     def carry_out(run: Run) -> None:
-        matrix = run.copy(values.numeric(columns(run)))
+        matrix = run.charge(values.numeric(columns(run))).copy()
         for column in matrix.T if matrix.size else ():
             run.variables[counter] = run.copy(column[:, None])
             body(run)
@@ -204,7 +203,7 @@ def _assignment(target: Reference, source: Expression, position: int) -> Stateme
         path.append(step)
     indexing = target.steps[len(path) - 1 :]
 
-    def new_value(old: Any, run: Run) -> Any:
+    def new_value(old: Value, run: Run) -> Value:
         if not indexing:
             return run.copy(source(run))
         if len(indexing) > 1 or not isinstance(indexing[0], list):
@@ -215,7 +214,7 @@ def _assignment(target: Reference, source: Expression, position: int) -> Stateme
         if source is empty_matrix:
             return run.charge(values.delete(matrix, places))
         run.work += values.footprint(matrix, places)
-        result = values.assign(matrix, places, run.copy(values.numeric(source(run))))
+        result = values.assign(matrix, places, run.charge(values.numeric(source(run))).copy())
         return result if result is matrix else run.charge(result)
 
     def carry_out(run: Run) -> None:
@@ -224,11 +223,12 @@ def _assignment(target: Reference, source: Expression, position: int) -> Stateme
             old = holder.get(name)
             if old is None or (isinstance(old, np.ndarray) and old.size == 0):
                 holder[name] = {}
-            holder = holder[name]
-            if isinstance(holder, Unknown):
+            inner = holder[name]
+            if isinstance(inner, Unknown):
                 return
-            if not isinstance(holder, dict):
+            if not isinstance(inner, dict):
                 raise UnsupportedError(f"{name} is not a struct")
+            holder = inner
         try:
             holder[path[-1]] = new_value(holder.get(path[-1], np.zeros((0, 0))), run)
         except UnsupportedError as error:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -32,21 +32,29 @@ class Unknown:
     position: int
 
 
+# A matrix, a string, the subscript ALL, a struct, a cell array, or what could not be computed.
+Value: TypeAlias = np.ndarray | str | slice | dict[str, "Value"] | list[list["Value"]] | Unknown
+_Charged = TypeVar("_Charged", bound=Value)
+
+
 @dataclass
 class Workspace:
     """``ends`` holds what ``end`` means in each subscript that is being evaluated."""
 
-    variables: dict[str, Any] = field(default_factory=dict)
+    variables: dict[str, Value] = field(default_factory=dict)
     ends: list[int] = field(default_factory=list)
     work: int = 0
 
-    def charge(self, value: Any = None) -> Any:
-        self.work += _OPERATION_WORK + (value.size if isinstance(value, np.ndarray) else 0)
+    def count_operation(self, elements: int = 0) -> None:
+        self.work += _OPERATION_WORK + elements
         if self.work > _MAX_WORK:
             raise InputError("The code in the case computes too much. Save it with savecase.")
+
+    def charge(self, value: _Charged) -> _Charged:
+        self.count_operation(value.size if isinstance(value, np.ndarray) else 0)
         return value
 
-    def copy(self, value: Any) -> Any:
+    def copy(self, value: Value) -> Value:
         """Variables never share storage, so that an element can be assigned in place."""
         self.charge(value)
         if isinstance(value, dict):
@@ -54,19 +62,20 @@ class Workspace:
         return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def known(value: Any) -> Any:
+def known(value: Value) -> Value:
     if isinstance(value, Unknown):
         raise UnsupportedError(value.reason, value.position)
     return value
 
 
-def numeric(value: Any) -> np.ndarray:
-    if not isinstance(known(value), np.ndarray):
+def numeric(value: Value) -> np.ndarray:
+    value = known(value)
+    if not isinstance(value, np.ndarray):
         raise UnsupportedError("it computes with something that is not a number")
     return value
 
 
-def real(value: Any) -> np.ndarray:
+def real(value: Value) -> np.ndarray:
     return numeric(value).astype(float, copy=False)
 
 
@@ -74,14 +83,15 @@ def scalar(number: float) -> np.ndarray:
     return np.full((1, 1), number, float)
 
 
-def number(value: Any) -> float:
-    if numeric(value).size != 1:
+def number(value: Value) -> float:
+    value = numeric(value)
+    if value.size != 1:
         raise UnsupportedError("it has a matrix where one number is needed")
     return float(value.item())
 
 
-def is_true(value: Any) -> bool:
-    return bool(numeric(value).size and value.all())
+def is_true(value: Value) -> bool:
+    return bool(numeric(value).size and numeric(value).all())
 
 
 def check_size(rows: float, columns: float) -> None:
@@ -123,7 +133,7 @@ def extents(matrix: np.ndarray, subscripts: int) -> tuple[int, ...]:
     return matrix.shape if subscripts == 2 else (matrix.size,)
 
 
-def select(matrix: np.ndarray, subscripts: list[Any]) -> np.ndarray:
+def select(matrix: np.ndarray, subscripts: list[Value]) -> np.ndarray:
     places = _places(matrix, subscripts)
     if _needed_shape(matrix, places) != extents(matrix, len(places)):
         raise UnsupportedError("a subscript is past the end of the matrix")
@@ -133,6 +143,7 @@ def select(matrix: np.ndarray, subscripts: list[Any]) -> np.ndarray:
     (subscript,), picked = subscripts, matrix[_unravel(places[0], matrix)]
     if subscript is ALL:
         return picked[:, None]
+    subscript = numeric(subscript)
     if 1 in matrix.shape and 1 in subscript.shape and matrix.size > 1:
         return picked[None] if len(matrix) == 1 else picked[:, None]
     if subscript.dtype == bool:
@@ -140,7 +151,7 @@ def select(matrix: np.ndarray, subscripts: list[Any]) -> np.ndarray:
     return picked.reshape(subscript.shape, order="F")
 
 
-def assign(matrix: np.ndarray, subscripts: list[Any], value: np.ndarray) -> np.ndarray:
+def assign(matrix: np.ndarray, subscripts: list[Value], value: np.ndarray) -> np.ndarray:
     """Set elements, in place unless the matrix has to grow, and return the matrix."""
     if matrix.shape == (0, 0) and len(subscripts) == 2:
         subscripts = [
@@ -164,12 +175,12 @@ def assign(matrix: np.ndarray, subscripts: list[Any], value: np.ndarray) -> np.n
     return matrix
 
 
-def footprint(matrix: np.ndarray, subscripts: list[Any]) -> int:
+def footprint(matrix: np.ndarray, subscripts: list[Value]) -> int:
     """How many elements the subscripts reach, if a matrix may have that many."""
     return min(math.prod(map(len, _places(matrix, subscripts))), MAX_ELEMENTS)
 
 
-def delete(matrix: np.ndarray, subscripts: list[Any]) -> np.ndarray:
+def delete(matrix: np.ndarray, subscripts: list[Value]) -> np.ndarray:
     places = _places(matrix, subscripts)
     if _needed_shape(matrix, places) != extents(matrix, len(places)):
         raise UnsupportedError("a subscript is past the end of the matrix")
@@ -181,7 +192,7 @@ def delete(matrix: np.ndarray, subscripts: list[Any]) -> np.ndarray:
     raise UnsupportedError("only whole rows or columns can be deleted")
 
 
-def _places(matrix: np.ndarray, subscripts: list[Any]) -> list[np.ndarray]:
+def _places(matrix: np.ndarray, subscripts: list[Value]) -> list[np.ndarray]:
     """Each subscript as positions counted from 0."""
     places = []
     for subscript, extent in zip(subscripts, extents(matrix, len(subscripts)), strict=True):

@@ -27,7 +27,7 @@ def flags(frame: "pd.DataFrame", name: str, default: bool) -> np.ndarray:
     return column(frame, name, default) != 0
 
 
-def bus_rows(buses: "pd.Index", labels: Any, names: Sequence[str]) -> np.ndarray:
+def bus_rows(buses: "pd.Index", labels: "pd.Series", names: Sequence[str]) -> np.ndarray:
     rows = buses.get_indexer(labels)
     refuse(rows < 0, names, "These are connected to a bus that does not exist")
     return rows
@@ -51,7 +51,7 @@ def joined(parts: Sequence[Table]) -> Table:
     """Append tables of the grid model to each other."""
     first: Any = parts[0]
     if first is None:
-        return first
+        return parts[0]
     if isinstance(first, np.ndarray):
         return np.concatenate(parts)  # type: ignore
     if isinstance(first, tuple):

@@ -1,8 +1,8 @@
 """MATPOWER's case struct, as a mapping of tables, to a grid. PYPOWER's dicts are the same."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence, Sized
+from typing import TypeGuard
 
 import numpy as np
 
@@ -43,7 +43,7 @@ _FIELD_MEANINGS = {
 
 
 def from_case(
-    case: Mapping[str, Any], name: str, notes: Notes, rating_names: Sequence[str] = _RATINGS
+    case: Mapping[str, object], name: str, notes: Notes, rating_names: Sequence[str] = _RATINGS
 ) -> Grid:
     """Read the tables as MATPOWER's DC OPF does, with DC lines switched on.
 
@@ -64,17 +64,17 @@ def from_case(
     )
 
 
-def _is_empty(value: Any) -> bool:
+def _is_empty(value: object) -> bool:
     if hasattr(value, "shape"):
         return 0 in value.shape
-    return value is None or (hasattr(value, "__len__") and len(value) == 0)
+    return value is None or (isinstance(value, Sized) and len(value) == 0)
 
 
-def _is_sequence(value: Any) -> bool:
+def _is_sequence(value: object) -> TypeGuard[list | tuple | np.ndarray]:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def _report_other_fields(case: Mapping[str, Any], notes: Notes) -> None:
+def _report_other_fields(case: Mapping[str, object], notes: Notes) -> None:
     others = []
     for key, value in case.items():
         if key in READ_FIELDS or key in _DESCRIPTIVE_FIELDS or _is_empty(value):
@@ -93,7 +93,7 @@ def _report_other_fields(case: Mapping[str, Any], notes: Notes) -> None:
         notes.warn(f"These fields are not modelled and are left out: {listing(others, 20)}.")
 
 
-def _numbers(value: Any, key: str) -> np.ndarray:
+def _numbers(value: object, key: str) -> np.ndarray:
     try:
         array = np.asarray(value)
         if np.iscomplexobj(array) and not array.imag.any():
@@ -105,14 +105,14 @@ def _numbers(value: Any, key: str) -> np.ndarray:
     raise InputError(f"{key} must hold real numbers, in rows of equal length.")
 
 
-def _base_mva(case: Mapping[str, Any]) -> float:
+def _base_mva(case: Mapping[str, object]) -> float:
     value = _numbers(case["baseMVA"], "baseMVA")
     if value.size != 1:
         raise InputError("baseMVA must be one number.")
     return value.item()
 
 
-def _table(case: Mapping[str, Any], key: str, columns: int) -> np.ndarray:
+def _table(case: Mapping[str, object], key: str, columns: int) -> np.ndarray:
     value = case.get(key, ())
     if _is_empty(value):
         return np.zeros((0, columns))
@@ -126,7 +126,7 @@ def _table(case: Mapping[str, Any], key: str, columns: int) -> np.ndarray:
     return table
 
 
-def _labels(value: Any, rows: int) -> list[str] | None:
+def _labels(value: object, rows: int) -> list[str] | None:
     """The first column of a table of names, if it has one for each row."""
     if not _is_sequence(value):
         return None
@@ -137,7 +137,7 @@ def _labels(value: Any, rows: int) -> list[str] | None:
     return [str(label).strip() for label in first] if usable else None
 
 
-def _buses(table: np.ndarray, names: Any) -> Buses:
+def _buses(table: np.ndarray, names: object) -> Buses:
     number, kind = table[:, BUS["BUS_I"]], table[:, BUS["BUS_TYPE"]]
     whole = (np.abs(number) < 2**53) & (number == np.round(number))
     refuse(~whole, number.tolist(), "Bus numbers must be whole numbers")
@@ -184,7 +184,7 @@ def _link_names(kinds: list[str], start: np.ndarray, end: np.ndarray) -> tuple[s
     return tuple(names)
 
 
-def _generators(case: Mapping[str, Any], buses: Buses, notes: Notes) -> Generators:
+def _generators(case: Mapping[str, object], buses: Buses, notes: Notes) -> Generators:
     table = _table(case, "gen", GEN["PMIN"] + 1)
     bus = _bus_rows(table[:, GEN["GEN_BUS"]], buses, "gen")
     names = [f"generator {row} at bus {at}" for row, at in enumerate(buses.number[bus], start=1)]
@@ -201,7 +201,7 @@ def _generators(case: Mapping[str, Any], buses: Buses, notes: Notes) -> Generato
     )
 
 
-def _branch_table(case: Mapping[str, Any], notes: Notes) -> np.ndarray:
+def _branch_table(case: Mapping[str, object], notes: Notes) -> np.ndarray:
     """Version 1 has no angle limits: the columns after the status hold a solution's flows."""
     columns = BRANCH["BR_STATUS"] + 1
     table = _table(case, "branch", columns)
@@ -264,7 +264,7 @@ def _emergency_ratings(
     if len(unusable):
         notes.add(
             "An emergency rating that is negative or not a number counts as not given: "
-            f"{listing(names[row] for row in unusable)}."
+            f"{listing(names[row] for row in unusable.tolist())}."
         )
     column = ((ratings > 0) * np.arange(len(_RATINGS))).max(axis=1)
     chosen = ratings[np.arange(len(ratings)), column]
@@ -283,7 +283,7 @@ def _angle_limits(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _dc_lines(case: Mapping[str, Any], buses: Buses, notes: Notes) -> DCLines:
+def _dc_lines(case: Mapping[str, object], buses: Buses, notes: Notes) -> DCLines:
     table = _table(case, "dcline", DCLINE["LOSS1"] + 1)
     start = _bus_rows(table[:, DCLINE["F_BUS"]], buses, "dcline")
     end = _bus_rows(table[:, DCLINE["T_BUS"]], buses, "dcline")
@@ -307,7 +307,11 @@ def _dc_lines(case: Mapping[str, Any], buses: Buses, notes: Notes) -> DCLines:
 
 
 def _costs(
-    case: Mapping[str, Any], key: str, in_service: np.ndarray, names: tuple[str, ...], notes: Notes
+    case: Mapping[str, object],
+    key: str,
+    in_service: np.ndarray,
+    names: tuple[str, ...],
+    notes: Notes,
 ) -> Costs:
     table, rows = _table(case, key, 4), len(names)
     if len(table) == 0:

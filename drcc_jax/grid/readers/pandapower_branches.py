@@ -1,8 +1,9 @@
 """The buses and branches of a pandapower network."""
 
 import copy
+import warnings
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,10 @@ from drcc_jax.grid.notes import Notes, listing
 from drcc_jax.grid.readers.frames import branch_table, bus_rows, column, flags, joined
 from drcc_jax.grid.readers.matpower_columns import BRANCH, BUS
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from pandapower import pandapowerNet
+
 LOAD_TABLES = (
     *("load", "sgen", "storage", "motor", "ward", "xward", "shunt"),
     *("asymmetric_load", "asymmetric_sgen"),
@@ -24,14 +29,19 @@ BRANCH_ENDS = {
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
     "impedance": ("from_bus", "to_bus"),
 }
-CHARACTERISTIC_TABLES = ("trafo_characteristic_table", "shunt_characteristic_table")
+# The last is the form before pandapower 3.
+CHARACTERISTIC_TABLES = (
+    "trafo_characteristic_table",
+    "shunt_characteristic_table",
+    "characteristic",
+)
 _SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 # The share of a switch's impedance that is reactance, at the R/X of 0.5 that rundcopp assumes.
 _SWITCH_REACTANCE_SHARE = 1 / np.hypot(1, 0.5)
 _MAX_BUS_INDEX = 50_000_000
 
 
-def element_names(frame: Any, table: str) -> list[str]:
+def element_names(frame: "pd.DataFrame", table: str) -> list[str]:
     """``line 4``, with the element's own name after it if it has one."""
     labels = _labels(frame)
     return [
@@ -40,7 +50,7 @@ def element_names(frame: Any, table: str) -> list[str]:
     ]
 
 
-def buses_and_branches(net: Any, notes: Notes) -> tuple[Buses, Branches]:
+def buses_and_branches(net: "pandapowerNet", notes: Notes) -> tuple[Buses, Branches]:
     """Buses are the bus table and then the star points of three-winding transformers."""
     electrical = _per_unit_model(net)
     buses = _buses(net, electrical)
@@ -49,13 +59,13 @@ def buses_and_branches(net: Any, notes: Notes) -> tuple[Buses, Branches]:
     return buses, branches
 
 
-def _labels(frame: Any) -> list[str]:
+def _labels(frame: "pd.DataFrame") -> list[str]:
     if "name" not in frame:
         return [""] * len(frame)
     return frame["name"].astype(str).where(frame["name"].notna(), "").tolist()
 
 
-def _per_unit_model(net: Any) -> Any:
+def _per_unit_model(net: "pandapowerNet") -> "pandapowerNet":
     """Have pandapower work out loads, taps and impedances, with no bus merged or dropped."""
     pandapower = require("pandapower", "pandapower", "Reading a pandapower network")
     converter = require("pandapower.converter.pypower", "pandapower", "Reading it")
@@ -81,11 +91,14 @@ def _per_unit_model(net: Any) -> Any:
     pandapower.create_ext_grid(bare, bare.bus.index[0])
     bare.ext_grid = bare.ext_grid.iloc[[0] * len(bare.bus)].reset_index(drop=True)
     bare.ext_grid["bus"] = bare.bus.index
-    converter.to_ppc(bare, init="flat", mode="pf", check_connectivity=False)
+    with warnings.catch_warnings():
+        # It is about the form of the user's tables, which pandapower still reads rightly.
+        warnings.filterwarnings("ignore", "(tap|step)_dependency_table is miss", DeprecationWarning)
+        converter.to_ppc(bare, init="flat", mode="pf", check_connectivity=False)
     return bare
 
 
-def _refuse_unknown_power(frame: Any, table: str) -> None:
+def _refuse_unknown_power(frame: "pd.DataFrame", table: str) -> None:
     """pandapower sums loads cumulatively, so one NaN would spread to other buses."""
     unknown = ~np.isfinite(column(frame, "p_mw", np.nan) * column(frame, "scaling", np.nan))
     in_service = flags(frame, "in_service", True)
@@ -93,7 +106,7 @@ def _refuse_unknown_power(frame: Any, table: str) -> None:
     frame.loc[unknown, ["p_mw", "scaling"]] = 0.0
 
 
-def _buses(net: Any, electrical: Any) -> Buses:
+def _buses(net: "pandapowerNet", electrical: "pandapowerNet") -> Buses:
     index, stars = net.bus.index.to_numpy(np.int64), len(net.trafo3w)
     values = electrical._ppc["bus"][electrical._pd2ppc_lookups["bus"][index]].real
     slack = flags(net.gen, "slack", False) & flags(net.gen, "in_service", True)
@@ -112,7 +125,9 @@ def _buses(net: Any, electrical: Any) -> Buses:
     )
 
 
-def _elements(net: Any, electrical: Any, table: str, notes: Notes) -> Branches:
+def _elements(
+    net: "pandapowerNet", electrical: "pandapowerNet", table: str, notes: Notes
+) -> Branches:
     frame, names = net[table], element_names(net[table], table)
     values = electrical._ppc["branch"][slice(*electrical._pd2ppc_lookups["branch"][table])].real
     reactance = values[:, BRANCH["BR_X"]] * values[:, BRANCH["TAP"]]
@@ -128,6 +143,11 @@ def _elements(net: Any, electrical: Any, table: str, notes: Notes) -> Branches:
     ends = [bus_rows(net.bus.index, frame[end], names) for end in BRANCH_ENDS[table]]
     closed = [_is_closed(net, table, end) for end in BRANCH_ENDS[table]]
     in_service = flags(frame, "in_service", True)
+    if "tap_dependency_table" in frame and flags(frame, "tap_dependent_impedance", False).any():
+        notes.warn(
+            f"tap_dependent_impedance of net.{table} is left out, as pandapower ignores it beside "
+            "a tap_dependency_table column. Drop that column to use it."
+        )
     if table == "trafo3w":
         star = len(net.bus) + np.arange(len(frame))
         ends = [np.r_[ends[0], star, star], np.r_[star, ends[1], ends[2]]]
@@ -139,14 +159,14 @@ def _elements(net: Any, electrical: Any, table: str, notes: Notes) -> Branches:
     return branch_table(names, (ends[0], ends[1]), in_service, reactance, shift, rating)
 
 
-def _is_closed(net: Any, table: str, end: str) -> np.ndarray:
+def _is_closed(net: "pandapowerNet", table: str, end: str) -> np.ndarray:
     switches = net.switch[~flags(net.switch, "closed", True)]
     switches = switches[switches["et"] == _SWITCH_TYPES.get(table)]
     opened = set(zip(switches["element"], switches["bus"], strict=True))
     return np.array([pair not in opened for pair in net[table][end].items()], bool)
 
 
-def _bus_switches(net: Any, notes: Notes) -> Branches:
+def _bus_switches(net: "pandapowerNet", notes: Notes) -> Branches:
     """A switch between buses is a branch, so that both buses keep their identity."""
     frame = net.switch[net.switch["et"] == "b"]
     names = element_names(frame, "switch")

@@ -2,16 +2,22 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.grid.checks import check_row_count
+from drcc_jax.grid.checks import check_row_count, refuse
 from drcc_jax.grid.extras import require
 from drcc_jax.grid.model import Grid
 from drcc_jax.grid.notes import Notes
+from drcc_jax.grid.readers.frames import flags
 from drcc_jax.grid.readers.matpower import from_case
+from drcc_jax.grid.readers.pandapower_branches import element_names
 from drcc_jax.grid.readers.pandapower_network import from_pandapower
 from drcc_jax.grid.readers.text import read_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from pandapower import pandapowerNet
 
 _SCALARS = ("sn_mva", "f_hz", "version", "format_version")
 # Python objects, results and drawings.
@@ -37,7 +43,7 @@ def _payload(entry: Any) -> Any:
     return json.loads(entry["_object"]) if isinstance(entry["_object"], str) else entry["_object"]
 
 
-def _net(content: dict[str, Any], notes: Notes) -> Any:
+def _net(content: dict[str, Any], notes: Notes) -> "pandapowerNet":
     pandapower = require("pandapower", "pandapower", "Reading a pandapower file")
     net = pandapower.create_empty_network(add_stdtypes=False)
     net["format_version"] = content.get("version", net["format_version"])
@@ -51,10 +57,18 @@ def _net(content: dict[str, Any], notes: Notes) -> Any:
         elif key == "controller" and _payload(entry)["data"]:
             notes.warn("net.controller is not modelled: its rows are left out.")
     pandapower.convert_format(net)
+    for table in ("trafo", "trafo3w"):
+        if "tap_dependency_table" not in net[table]:
+            refuse(
+                flags(net[table], "tap_dependent_impedance", False),
+                element_names(net[table], table),
+                "tap_dependent_impedance is not read from a file, where its characteristic is a "
+                "stored object. Load the file with pandapower.from_json and pass the network",
+            )
     return net
 
 
-def _frame(key: str, entry: dict[str, Any]) -> Any:
+def _frame(key: str, entry: dict[str, Any]) -> "pd.DataFrame":
     import pandas as pd
 
     table = _payload(entry)

@@ -1,9 +1,10 @@
 """A pandapower network, read as its DC OPF reads it."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid.checks import check_row_count, islands, refuse, without_dead_ends
@@ -18,6 +19,9 @@ from drcc_jax.grid.readers.pandapower_branches import (
     element_names,
 )
 
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
 # The tables that can be dispatched, and the sign that turns their power into an injection.
 _DISPATCHED = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}
 _READ = {"bus", "switch", "dcline", *_DISPATCHED, *LOAD_TABLES, *BRANCH_ENDS}
@@ -30,7 +34,7 @@ _CARRY_ACTIVE_POWER = {
 _CostTable = dict[tuple[str, int], StatedCost]
 
 
-def from_pandapower(net: Any, name: str, notes: Notes) -> Grid:
+def from_pandapower(net: "pandapowerNet", name: str, notes: Notes) -> Grid:
     _report_other_tables(net, notes)
     buses, branches = buses_and_branches(net, notes)
     costs = _cost_table(net)
@@ -44,7 +48,7 @@ def from_pandapower(net: Any, name: str, notes: Notes) -> Grid:
     return without_dead_ends(_without_unsupplied(without_dead_ends(grid), notes))
 
 
-def _report_other_tables(net: Any, notes: Notes) -> None:
+def _report_other_tables(net: "pandapowerNet", notes: Notes) -> None:
     for table, frame in net.items():
         if not hasattr(frame, "columns") or table.startswith(("res_", "_")):
             continue
@@ -58,7 +62,7 @@ def _report_other_tables(net: Any, notes: Notes) -> None:
             notes.warn(f"net.{table} is not modelled: its {in_service.sum()} rows are left out.")
 
 
-def _cost_table(net: Any) -> _CostTable:
+def _cost_table(net: "pandapowerNet") -> _CostTable:
     """Costs by table and index, in the element's own power: consumption, for a load."""
     terms = [column(net.poly_cost, c, 0) for c in ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")]
     entries = [
@@ -79,7 +83,7 @@ def _cost_table(net: Any) -> _CostTable:
     return costs
 
 
-def _curve(segments: Any, name: str) -> StatedCost:
+def _curve(segments: ArrayLike, name: str) -> StatedCost:
     """Segments are (from MW, to MW, slope), and the first one's line passes through the origin."""
     start, end, slope = np.array(segments, float).reshape(-1, 3).T
     if len(start) == 0 or not np.array_equal(start[1:], end[:-1]):
@@ -88,7 +92,7 @@ def _curve(segments: Any, name: str) -> StatedCost:
     return StatedCost(points=np.column_stack([np.r_[start[0], end], cost]))
 
 
-def _units(net: Any, table: str, costs: _CostTable, notes: Notes) -> Generators:
+def _units(net: "pandapowerNet", table: str, costs: _CostTable, notes: Notes) -> Generators:
     frame, sign = net[table], _DISPATCHED[table]
     if table not in ("ext_grid", "gen"):
         frame = frame[flags(frame, "controllable", False)]
@@ -132,7 +136,7 @@ def _warn_of_mirrored_costs(
         )
 
 
-def _dc_lines(net: Any, costs: _CostTable, notes: Notes) -> DCLines:
+def _dc_lines(net: "pandapowerNet", costs: _CostTable, notes: Notes) -> DCLines:
     """As in rundcopp: one way only, with (1 + loss share) · received = sent − fixed loss."""
     frame, names = net.dcline, element_names(net.dcline, "dcline")
     start, end = (bus_rows(net.bus.index, frame[side], names) for side in ("from_bus", "to_bus"))

@@ -38,7 +38,7 @@ class _Tables:
             raise line.error(f"bus {number:.15g} is not in the bus data")
         return self.buses[number]
 
-    def add_branch(self, start: Row, end: Row, **columns: float) -> None:
+    def add_branch(self, start: Row, end: Row, /, **columns: float) -> None:
         self.branches.append({"F_BUS": start["BUS_I"], "T_BUS": end["BUS_I"], **columns})
 
 

@@ -1,57 +1,52 @@
 """PyPSA's netCDF files and CSV folders."""
 
 import re
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from drcc_jax.exceptions import InputError
 from drcc_jax.grid.checks import check_byte_count
 from drcc_jax.grid.extras import require
 from drcc_jax.grid.model import Grid
 from drcc_jax.grid.notes import Notes, listing
-from drcc_jax.grid.readers.pypsa_network import from_pypsa
+from drcc_jax.grid.readers.pypsa_network import from_snapshot
+from drcc_jax.grid.readers.pypsa_snapshot import Snapshot, first_snapshot, imported_pypsa
 
-_READ_TABLES = ("buses", "generators", "loads", "lines", "transformers", "links")
+if TYPE_CHECKING:
+    import pypsa
+
+_OTHER_VARIABLES = ("snapshots", "investment_periods", "scenario")
 
 
 def read_pypsa(path: Path, notes: Notes) -> Grid:
-    pypsa = require("pypsa", "pypsa", "Reading a PyPSA file")
-    # Loading would otherwise ask the internet for PyPSA's latest version.
-    with pypsa.option_context("general.allow_network_requests", False):
-        network = pypsa.Network()
-        if path.is_dir():
-            check_byte_count(sum(file.stat().st_size for file in path.glob("*.csv")), "The folder")
-            for table in _READ_TABLES:
-                _check_csv(path / f"{table}.csv", network.components[table].defaults, notes)
-            network.import_from_csv_folder(path.resolve())
-        else:
-            with require("xarray", "pypsa", "Reading netCDF").open_dataset(path.resolve()) as data:
-                check_byte_count(data.nbytes, "Unpacked, the file")
-                network.import_from_netcdf(data)
-    return from_pypsa(network, path.stem, notes)
+    if path.is_dir():
+        from drcc_jax.grid.readers.pypsa_folder import read_folder  # It imports pandas.
+
+        snapshot = read_folder(path, _empty_tables(), notes)
+    else:
+        with imported_pypsa() as pypsa:
+            snapshot = _read_netcdf(path, pypsa.Network(), notes)
+    return from_snapshot(snapshot, path.stem, notes)
 
 
-def _check_csv(path: Path, attributes: Any, notes: Notes) -> None:
-    """PyPSA silently uses an attribute's default for a misspelt column or a blank cell."""
-    import pandas as pd
-
-    if not path.is_file():
-        return
-    try:
-        frame = pd.read_csv(path)
-    except ValueError as error:
-        raise InputError(f"{path.name} must be UTF-8 with commas between values: {error}") from None
-    if re.search(r"[;\t]", frame.columns[0]) or "name" in frame.columns[1:]:
-        raise InputError(f"{path.name} must start with the name column and be separated by commas.")
-    spelling = {_letters(name): name for name in attributes.index}
-    for label in frame.columns[1:]:
-        if (known := spelling.get(_letters(label), label)) != label:
-            raise InputError(f"The column {label!r} of {path.name} must be spelt {known}.")
-    defaults = pd.to_numeric(attributes["default"], errors="coerce").dropna()
-    blank = [label for label in frame if label in defaults.index and frame[label].isna().any()]
-    if blank:
-        notes.warn(f"Blank cells of {path.name} take PyPSA's default, in {listing(blank)}.")
+@cache
+def _empty_tables() -> Snapshot:
+    with imported_pypsa() as pypsa:
+        return first_snapshot(pypsa.Network(), Notes())
 
 
-def _letters(label: str) -> str:
-    return re.sub(r"[\W_]", "", label).lower()
+def _read_netcdf(path: Path, network: "pypsa.Network", notes: Notes) -> Snapshot:
+    """A newer PyPSA may have written what the installed one fails on or passes over."""
+    with require("xarray", "pypsa", "Reading netCDF").open_dataset(path.resolve()) as data:
+        check_byte_count(data.nbytes, "Unpacked, the file")
+        variables = [str(name) for name in data.data_vars]
+        curves = [match for name in variables if (match := re.fullmatch(r"(\w+?)_pw_(\w+)", name))]
+        network.import_from_netcdf(data.drop_vars([match[0] for match in curves]))
+        snapshot = first_snapshot(network, notes)
+        for match in curves:
+            if match[1] in snapshot:
+                snapshot[match[1]].curves[match[2]] = data[f"{match[0]}_i"].to_numpy().tolist()
+    known = tuple(f"{name}_" for name in (*snapshot, *_OTHER_VARIABLES))
+    if unknown := [name for name in variables if not name.startswith(known)]:
+        notes.warn(f"These variables are not known and are left out: {listing(unknown, 50)}.")
+    return snapshot

@@ -1,88 +1,78 @@
-"""One snapshot of a PyPSA network."""
+"""One snapshot of a PyPSA network, as a grid."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.grid.checks import check_row_count, refuse
+from drcc_jax.grid.checks import refuse
 from drcc_jax.grid.costs import StatedCost, convex_costs
-from drcc_jax.grid.extras import require
 from drcc_jax.grid.model import Branches, Buses, Costs, DCLines, Generators, Grid
 from drcc_jax.grid.notes import Notes, listing
 from drcc_jax.grid.readers.frames import branch_table, bus_rows, column, flags, joined
+from drcc_jax.grid.readers.pypsa_attributes import STANDARD_TYPES, VARYING, check_snapshot
+from drcc_jax.grid.readers.pypsa_snapshot import Snapshot, Table, first_snapshot, imported_pypsa
+
+if TYPE_CHECKING:
+    import pypsa
 
 # PyPSA's per-unit values are on a base of 1 MVA.
 _BASE_MVA = 100.0
 _IMPEDANCE_INPUTS = {
-    "Bus": ("v_nom", "carrier"),
-    "Line": ("bus0", "bus1", "type", "x", "r", "b", "g", "length", "num_parallel"),
-    "Transformer": (
+    "buses": ("v_nom", "carrier"),
+    "lines": ("bus0", "bus1", "type", "x", "r", "b", "g", "length", "num_parallel"),
+    "transformers": (
         *("bus0", "bus1", "type", "model", "x", "r", "b", "g", "s_nom", "num_parallel"),
         *("tap_ratio", "tap_side", "tap_position", "phase_shift"),
     ),
 }
-# Attributes that tie snapshots together or need integers, each with the value that means "none".
-_IGNORED_ATTRIBUTES = {
-    "committable": 0.0,
-    "ramp_limit_up": np.inf,
-    "ramp_limit_down": np.inf,
-    "e_sum_min": -np.inf,
-    "e_sum_max": np.inf,
-    "delay": 0.0,
-    "v_ang_min": -np.inf,
-    "v_ang_max": np.inf,
-}
+_CAPACITIES = {"generators": "p_nom", "links": "p_nom", "lines": "s_nom", "transformers": "s_nom"}
+# How far below 0 a solver may leave a capacity that it does not build.
+_SOLVER_TOLERANCE_MW = 1e-3
 
 
-def from_pypsa(network: Any, name: str, notes: Notes) -> Grid:
-    if network.has_scenarios or network.has_investment_periods:
-        raise InputError("Scenarios and investment periods are not modelled. Select one of them.")
-    if len(network.snapshots) > 1:
-        notes.warn(
-            f"Only the first of {len(network.snapshots)} snapshots, {network.snapshots[0]}, is "
-            "read. For another, pass network.copy(snapshots=[time])."
-        )
-    _report_other_components(network, notes)
-    per_unit = _per_unit_model(network)
-    passive = [_branches(network, per_unit, kind, notes) for kind in ("Line", "Transformer")]
+def from_pypsa(network: "pypsa.Network", name: str, notes: Notes) -> Grid:
+    return from_snapshot(first_snapshot(network, notes), name, notes)
+
+
+def from_snapshot(snapshot: Snapshot, name: str, notes: Notes) -> Grid:
+    check_snapshot(snapshot, notes)
+    buses = _buses(snapshot, notes)
+    with imported_pypsa() as pypsa:
+        per_unit = _per_unit_model(snapshot, pypsa.Network())
+    passive = [_branches(snapshot, per_unit, table, notes) for table in ("lines", "transformers")]
     return Grid(
         name=name,
         base_mva=_BASE_MVA,
-        buses=_buses(network, notes),
-        generators=_generators(network, notes),
+        buses=buses,
+        generators=_generators(snapshot, notes),
         branches=joined(passive),
-        dc_lines=_links(network, notes),
+        dc_lines=_links(snapshot, notes),
     )
 
 
-def _report_other_components(network: Any, notes: Notes) -> None:
-    for table in ("storage_units", "stores", "processes", "global_constraints"):
-        frame: Any = getattr(network, table, ())
-        if len(frame) and (active := flags(frame, "active", True)).any():
-            notes.warn(
-                f"The {table} are not modelled and are left out: {listing(frame.index[active])}."
-            )
+def _values(table: Table, attribute: str, default: float) -> np.ndarray:
+    return _with_series(column(table.static, attribute, default), table, attribute)
 
 
-def _snapshot(network: Any, kind: str) -> Any:
-    """The component's table, with the first snapshot's values in place of the static ones."""
-    component = network.components[kind]
-    check_row_count(len(component.static), kind)
-    frame = component.static.copy()
-    for attribute, series in component.dynamic.items():
-        if attribute in frame and not series.empty:
-            varying = series.columns.intersection(frame.index)
-            frame.loc[varying, attribute] = series.loc[network.snapshots[0], varying]
-    return frame
+def _with_series(static: np.ndarray, table: Table, attribute: str) -> np.ndarray:
+    """A component's time series takes the place of its static value."""
+    if attribute not in VARYING or attribute not in table.series:
+        return static
+    series, index = table.series[attribute], table.static.index
+    return np.where(index.isin(series.index), series.reindex(index).to_numpy(float), static)
 
 
-def _names(frame: Any, kind: str) -> list[str]:
-    return [f"{kind.lower()} {name}" for name in frame.index]
+def _active(table: Table) -> np.ndarray:
+    return flags(table.static, "active", True)
 
 
-def _rows(network: Any, frame: Any, kind: str, attribute: str) -> np.ndarray:
-    return bus_rows(network.buses.index, frame[attribute], _names(frame, kind))
+def _some(table: Table, chosen: np.ndarray) -> str:
+    return listing(table.names[row] for row in np.flatnonzero(chosen))
+
+
+def _rows(snapshot: Snapshot, table: Table, attribute: str) -> np.ndarray:
+    return bus_rows(snapshot["buses"].static.index, table.static[attribute], table.names)
 
 
 def _bus_numbers(names: list[str]) -> np.ndarray:
@@ -94,145 +84,151 @@ def _bus_numbers(names: list[str]) -> np.ndarray:
     return numbers
 
 
-def _buses(network: Any, notes: Notes) -> Buses:
-    names = [str(name) for name in network.buses.index]
+def _buses(snapshot: Snapshot, notes: Notes) -> Buses:
+    frame = snapshot["buses"].static
+    names = [str(name) for name in frame.index]
     if not names:
         raise InputError("The network has no buses.")
 
-    def withdrawn(kind: str, attribute: str) -> np.ndarray:
-        frame = _snapshot(network, kind)
-        power = -column(frame, "sign", -1) * column(frame, attribute, np.nan)
-        power[~flags(frame, "active", True)] = 0
-        return np.bincount(_rows(network, frame, kind, "bus"), power, len(names)).astype(float)
+    def withdrawn(table: Table, attribute: str) -> np.ndarray:
+        power = -_values(table, "sign", -1) * _values(table, attribute, np.nan)
+        power[~_active(table)] = 0
+        return np.bincount(_rows(snapshot, table, "bus"), power, len(names)).astype(float)
 
-    shunt = withdrawn("ShuntImpedance", "g") * column(network.buses, "v_nom", 1) ** 2
+    shunt = withdrawn(snapshot["shunt_impedances"], "g") * column(frame, "v_nom", 1) ** 2
     if shunt.any():
         notes.add("Shunt conductances draw power, as in PyPSA's lpf; its optimize leaves them out.")
     return Buses(
         number=_bus_numbers(names),
         in_service=np.ones(len(names), bool),
         is_reference=np.zeros(len(names), bool),
-        load=withdrawn("Load", "p_set"),
+        load=withdrawn(snapshot["loads"], "p_set"),
         shunt=shunt,
         names=tuple(names),
     )
 
 
-def _per_unit_model(network: Any) -> Any:
-    """Have PyPSA apply standard types and taps, on a network that is ours to change."""
-    bare = require("pypsa", "pypsa", "Reading a PyPSA network").Network()
-    for kind in ("LineType", "TransformerType"):
-        bare.components[kind].static = network.components[kind].static.copy()
-    for kind, inputs in _IMPEDANCE_INPUTS.items():
-        frame = network.components[kind].static
-        for end in {"bus0", "bus1"}.intersection(inputs):
-            _rows(network, frame, kind, end)
-        if len(frame):
-            bare.add(kind, frame.index, **{attribute: frame[attribute] for attribute in inputs})
-    bare.calculate_dependent_values()
+def _per_unit_model(snapshot: Snapshot, bare: "pypsa.Network") -> "pypsa.Network":
+    """Have PyPSA apply standard types and taps, on an empty network that is ours to change."""
+    for name in STANDARD_TYPES:
+        bare.components[name].static = snapshot[name].static.copy()
+    for name, inputs in _IMPEDANCE_INPUTS.items():
+        table = snapshot[name]
+        for end in sorted({"bus0", "bus1"}.intersection(inputs)):
+            _rows(snapshot, table, end)
+        if len(frame := table.static):
+            bare.add(table.kind, frame.index, **{key: frame[key] for key in inputs})
+    with np.errstate(all="ignore"):  # What is not finite is dealt with by branch.
+        bare.calculate_dependent_values()
     return bare
 
 
-def _capacity(frame: Any, attribute: str, kind: str, notes: Notes) -> np.ndarray:
-    """The capacity, which for an extendable component is the optimised one if there is any."""
-    stated, optimised = column(frame, attribute, np.nan), column(frame, f"{attribute}_opt", 0)
-    extendable = flags(frame, f"{attribute}_extendable", False)
-    if not extendable.any():
-        return stated
-    solved = bool(optimised.any())
-    notes.warn(
-        f"Expansion is not modelled. These keep their {attribute}{'_opt' * solved}: "
-        f"{listing(_names(frame[extendable], kind))}."
+def _capacity(snapshot: Snapshot, name: str, stated: np.ndarray, notes: Notes) -> np.ndarray:
+    """An extendable component has its set capacity, or else the optimised one if there is any."""
+    table, attribute = snapshot[name], _CAPACITIES[name]
+    extendable, fixed = (
+        flags(table.static, f"{attribute}_extendable", False),
+        _values(table, f"{attribute}_set", np.nan),
     )
-    return np.where(extendable & solved, optimised, stated)
+    free = extendable & np.isnan(fixed)
+    # The whole network shows it, as an optimum may build nothing of one kind.
+    solved = any(_values(snapshot[key], f"{of}_opt", 0).any() for key, of in _CAPACITIES.items())
+    if free.any():
+        kept = attribute + "_opt" * solved
+        notes.warn(f"Expansion is not modelled. These keep their {kept}: {_some(table, free)}.")
+    optimised = _values(table, f"{attribute}_opt", 0)
+    optimised[(optimised < 0) & (optimised > -_SOLVER_TOLERANCE_MW)] = 0
+    return np.select([free & solved, extendable & ~free], [optimised, fixed], stated)
 
 
-def _report_ignored_attributes(frame: Any, kind: str, notes: Notes) -> None:
-    for attribute, none in _IGNORED_ATTRIBUTES.items():
-        used = (column(frame, attribute, none) != none) & flags(frame, "active", True)
-        if used.any():
-            notes.warn(f"{attribute} is not modelled: {listing(_names(frame[used], kind))}.")
-
-
-def _branches(network: Any, per_unit: Any, kind: str, notes: Notes) -> Branches:
-    frame = _snapshot(network, kind)
-    derived = per_unit.components[kind].static.loc[frame.index]
-    _report_ignored_attributes(frame, kind, notes)
-    start, end = (_rows(network, frame, kind, side) for side in ("bus0", "bus1"))
-    direct_current = (network.buses["carrier"] == "DC").to_numpy(bool)[start]
-    impedances = (column(derived, name, np.nan) for name in ("r_pu_eff", "x_pu_eff"))
-    shift = column(derived, "phase_shift", 0)
+def _branches(snapshot: Snapshot, per_unit: "pypsa.Network", name: str, notes: Notes) -> Branches:
+    table, active = snapshot[name], _active(snapshot[name])
+    derived = per_unit.components[name].static.loc[table.static.index]
+    start, end = (_rows(snapshot, table, side) for side in ("bus0", "bus1"))
+    carrier = snapshot["buses"].static["carrier"].to_numpy(object)
+    impedances = (column(derived, key, np.nan) for key in ("r_pu_eff", "x_pu_eff"))
+    reactance = np.where(carrier[start] == "DC", *impedances) * _BASE_MVA
+    doubtful = active & ((carrier[start] != carrier[end]) | ~np.isin(carrier[start], ("AC", "DC")))
+    if doubtful.any():
+        notes.warn(
+            f"The buses of {_some(table, doubtful)} are not both AC or both DC by their carrier. "
+            "Flows follow the reactance unless bus0 is DC; PyPSA's optimize may use the resistance."
+        )
+    # A standard type sets a transformer's static shift and its capacity.
+    shift = _with_series(column(derived, "phase_shift", 0), table, "phase_shift")
     if shift.any():
-        notes.add("Phase shifts drive flows, as in PyPSA's lpf; its optimize may leave them out.")
-    if kind == "Transformer":
-        frame["s_nom"] = derived["s_nom"]  # A standard type sets it.
+        notes.add("Phase shifts drive flows, as in PyPSA's lpf; an older optimize leaves them out.")
+    stated = column(derived if name == "transformers" else table.static, "s_nom", np.nan)
+    capacity = _capacity(snapshot, name, stated, notes)
+    absent = ~np.isfinite(reactance) & ((capacity == 0) | (_values(table, "num_parallel", 1) == 0))
+    if (absent & active).any():
+        notes.add(f"With no circuit or no capacity, these carry nothing: {_some(table, absent)}.")
     return branch_table(
-        _names(frame, kind),
+        table.names,
         (start, end),
-        flags(frame, "active", True),
-        np.where(direct_current, *impedances) * _BASE_MVA,
+        active & ~absent,
+        np.where(absent, 0.0, reactance),
         shift,
-        _capacity(frame, "s_nom", kind, notes) * column(frame, "s_max_pu", 1),
+        _shares_of(capacity, _values(table, "s_max_pu", 1)),
     )
 
 
-def _power_range(frame: Any, kind: str, notes: Notes) -> np.ndarray:
+def _shares_of(capacity: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """No share of an infinite capacity is 0."""
+    return np.multiply(shares, capacity, out=np.zeros_like(shares), where=shares != 0)
+
+
+def _power_range(snapshot: Snapshot, name: str, notes: Notes) -> np.ndarray:
     """The least and the most power, as two rows. A ``p_set`` fixes it."""
-    _report_ignored_attributes(frame, kind, notes)
-    shares = np.array([column(frame, "p_min_pu", 0), column(frame, "p_max_pu", 1)])
-    capacity = _capacity(frame, "p_nom", kind, notes)
-    limits = np.multiply(shares, capacity, out=np.zeros_like(shares), where=shares != 0)
-    fixed = column(frame, "p_set", np.nan)
-    held = ~np.isnan(fixed) & flags(frame, "active", True)
+    table = snapshot[name]
+    shares = np.array([_values(table, "p_min_pu", 0), _values(table, "p_max_pu", 1)])
+    capacity = _capacity(snapshot, name, _values(table, "p_nom", np.nan), notes)
+    fixed = _values(table, "p_set", np.nan)
+    held = ~np.isnan(fixed) & _active(table)
     if held.any():
-        notes.warn(f"p_set fixes the power of {listing(_names(frame[held], kind))}, as in PyPSA.")
-    return np.where(held, fixed, limits)
+        notes.warn(f"p_set fixes the power of {_some(table, held)}, as in PyPSA.")
+    return np.where(held, fixed, _shares_of(capacity, shares))
 
 
-def _costs(frame: Any, kind: str, sign: np.ndarray, notes: Notes) -> Costs:
-    constant = column(frame, "stand_by_cost", 0) * flags(frame, "committable", False)
+def _costs(table: Table, sign: np.ndarray, notes: Notes) -> Costs:
     terms = (
-        constant,
-        column(frame, "marginal_cost", np.nan),
-        column(frame, "marginal_cost_quadratic", 0),
+        _values(table, "stand_by_cost", 0) * flags(table.static, "committable", False),
+        _values(table, "marginal_cost", np.nan),
+        _values(table, "marginal_cost_quadratic", 0),
     )
     stated = [
         StatedCost(row).scaled(factor)
         for row, factor in zip(np.transpose(terms).tolist(), sign, strict=True)
     ]
-    return convex_costs(stated, flags(frame, "active", True), _names(frame, kind), notes)
+    return convex_costs(stated, _active(table), table.names, notes)
 
 
-def _generators(network: Any, notes: Notes) -> Generators:
-    frame = _snapshot(network, "Generator")
-    names, sign = _names(frame, "Generator"), column(frame, "sign", 1)
-    refuse(sign == 0, names, "The sign is 0")
-    low, high = _power_range(frame, "Generator", notes) * sign
+def _generators(snapshot: Snapshot, notes: Notes) -> Generators:
+    table = snapshot["generators"]
+    sign = _values(table, "sign", 1)
+    refuse(sign == 0, table.names, "The sign is 0")
+    low, high = _power_range(snapshot, "generators", notes) * sign
     return Generators(
-        bus=_rows(network, frame, "Generator", "bus"),
-        in_service=flags(frame, "active", True),
+        bus=_rows(snapshot, table, "bus"),
+        in_service=_active(table),
         pmin=np.where(sign > 0, low, high),
         pmax=np.where(sign > 0, high, low),
-        costs=_costs(frame, "Generator", sign, notes),
-        names=tuple(names),
+        costs=_costs(table, sign, notes),
+        names=tuple(table.names),
     )
 
 
-def _links(network: Any, notes: Notes) -> DCLines:
-    frame = _snapshot(network, "Link")
-    names, active = _names(frame, "Link"), flags(frame, "active", True)
-    for port in frame.filter(regex=r"^bus([2-9]|\d\d+)$"):
-        connected = (frame[port].fillna("") != "").to_numpy(bool)
-        refuse(active & connected, names, "Links between more than two buses are not modelled")
-    low, high = _power_range(frame, "Link", notes)
+def _links(snapshot: Snapshot, notes: Notes) -> DCLines:
+    table = snapshot["links"]
+    low, high = _power_range(snapshot, "links", notes)
     return DCLines(
-        from_bus=_rows(network, frame, "Link", "bus0"),
-        to_bus=_rows(network, frame, "Link", "bus1"),
-        in_service=active,
+        from_bus=_rows(snapshot, table, "bus0"),
+        to_bus=_rows(snapshot, table, "bus1"),
+        in_service=_active(table),
         pmin=low,
         pmax=high,
-        fixed_loss=np.zeros(len(frame)),
-        loss_factor=1 - column(frame, "efficiency", np.nan),
-        costs=_costs(frame, "Link", np.ones(len(frame)), notes),
-        names=tuple(names),
+        fixed_loss=np.zeros(len(low)),
+        loss_factor=1 - _values(table, "efficiency", np.nan),
+        costs=_costs(table, np.ones(len(low)), notes),
+        names=tuple(table.names),
     )

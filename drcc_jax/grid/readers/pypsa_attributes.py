@@ -1,0 +1,154 @@
+"""Name whatever a PyPSA network sets that is neither modelled nor known to be harmless.
+
+PyPSA gains attributes with each version, so these lists hold what is safe and not what is unsafe.
+"""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid.checks import refuse
+from drcc_jax.grid.notes import Notes, listing
+from drcc_jax.grid.readers.frames import column, flags
+from drcc_jax.grid.readers.pypsa_snapshot import Snapshot, Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DISPATCHED = (
+    "active p_nom p_nom_extendable p_nom_opt p_nom_set p_min_pu p_max_pu p_set "
+    "marginal_cost marginal_cost_quadratic stand_by_cost"
+)
+_PASSIVE = (
+    "active bus0 bus1 type x r b g num_parallel s_nom s_nom_extendable s_nom_opt s_nom_set s_max_pu"
+)
+MODELLED = {
+    kind: frozenset(attributes.split())
+    for kind, attributes in {
+        "Bus": "v_nom carrier",
+        "Load": "active bus sign p_set",
+        "ShuntImpedance": "active bus sign g",
+        "Generator": f"{_DISPATCHED} bus sign",
+        "Link": f"{_DISPATCHED} bus0 bus1 efficiency",
+        "Line": f"{_PASSIVE} length",
+        "Transformer": (
+            f"{_PASSIVE} model tap_ratio tap_side tap_position "
+            "phase_shift phase_shift_min phase_shift_max"
+        ),
+    }.items()
+}
+# The modelled attributes that a time series may set.
+VARYING = frozenset(
+    (
+        *("p_set", "p_min_pu", "p_max_pu", "s_max_pu", "efficiency", "phase_shift"),
+        *("marginal_cost", "marginal_cost_quadratic", "stand_by_cost"),
+    )
+)
+STANDARD_TYPES = ("line_types", "transformer_types")
+# A carrier's data acts only through global constraints and investment periods.
+_HARMLESS_TABLES = ("carriers", "shapes", "sub_networks", *STANDARD_TYPES)
+_HARMLESS = re.compile(
+    r"""
+    # Labels and places.
+      type | carrier | unit | location | x | y | length | terrain_factor | weight
+    # Reactive power, voltages and the slack of a power flow.
+    | q_set | b | v_nom | v_mag_pu.* | control
+    # Results.
+    | [pq]\d* | [xrgb]_pu(_eff)? | .+_opt | mu_.+ | v_ang | marginal_price | sub_network | generator
+    | status | start_up | shut_down | maintenance | loss
+    # These act only with expansion, commitment, maintenance, ramp limits, delays, further ports
+    # or global constraints, each of which is named itself.
+    | [ps]_nom_(min|max|mod) | (capital|overnight|fom)_cost | discount_rate | build_year | lifetime
+    | (start_up|shut_down)_cost | min_(up|down)_time | (up|down)_time_before | maintenance_.+
+    | ramp_limit_(start_up|shut_down) | p_init | cyclic_delay\d* | delay\d+ | efficiency\d*
+    # Checked by _refuse_other_controls.
+    | bus\d+
+    """,
+    re.VERBOSE,
+)
+# Values that mean "none", although the installed PyPSA has another default or none at all.
+_NEUTRAL = {"ramp_limit_up": np.inf, "ramp_limit_down": np.inf, "maintainable": False}
+
+
+def matters(kind: str, attribute: str) -> bool:
+    return kind in MODELLED and (attribute in MODELLED[kind] or not _HARMLESS.fullmatch(attribute))
+
+
+def check_snapshot(snapshot: Snapshot, notes: Notes) -> None:
+    for name, table in snapshot.items():
+        active = flags(table.static, "active", True)
+        if table.kind in MODELLED:
+            _refuse_other_controls(table, active)
+            _check_series(table, active, notes)
+            _report_other_attributes(name, table, active, notes)
+        elif name not in _HARMLESS_TABLES and active.any():
+            left_out = listing(table.static.index[active])
+            notes.warn(f"The {name} are not modelled and are left out: {left_out}.")
+
+
+def _refuse_other_controls(table: Table, active: np.ndarray) -> None:
+    """Without these the cost or the flows would be wrong, and not merely less constrained."""
+    frame, names = table.static, table.names
+    for attribute, components in table.curves.items():
+        if matters(table.kind, attribute):
+            curved = active & frame.index.isin(components)
+            refuse(curved, names, f"A piecewise {attribute} is not modelled")
+    for port in frame.filter(regex=r"^bus([2-9]|\d\d+)$"):
+        connected = (frame[port].fillna("") != "").to_numpy(bool)
+        refuse(active & connected, names, "Links between more than two buses are not modelled")
+    refuse(
+        active & (column(frame, "phase_shift_min", 0) < column(frame, "phase_shift_max", 0)),
+        names,
+        "A phase shift that is optimised between phase_shift_min and phase_shift_max is not "
+        "modelled. Make the two equal and set phase_shift",
+    )
+
+
+def _check_series(table: Table, active: np.ndarray, notes: Notes) -> None:
+    """PyPSA drops a series whose name is misspelt, and lets a blank through."""
+    for attribute, values in table.series.items():
+        if attribute not in MODELLED[table.kind]:
+            continue
+        name = table.series_name.format(attribute)
+        if attribute not in VARYING:
+            notes.warn(f"{name} is left out, as in PyPSA, where {attribute} cannot vary in time.")
+            continue
+        if len(unknown := values.index.difference(table.static.index)):
+            raise InputError(
+                f"{name} has columns that name no {table.kind.lower()}: "
+                f"{listing(unknown, name=repr)}."
+            )
+        # A blank p_set leaves a generator or a link free.
+        if attribute != "p_set" or table.kind == "Load":
+            blank = active & table.static.index.isin(values.index[values.isna()])
+            refuse(blank, table.names, f"{name} has no value in the first snapshot")
+
+
+def _report_other_attributes(name: str, table: Table, active: np.ndarray, notes: Notes) -> None:
+    unknown = []
+    for attribute in dict.fromkeys([*table.static, *table.series, *table.curves]):
+        if attribute in MODELLED[table.kind] or not matters(table.kind, str(attribute)):
+            continue
+        setting = list(table.curves.get(attribute, ()))
+        for values in (table.static.get(attribute), table.series.get(attribute)):
+            if values is not None:
+                setting += list(values.index[_is_set(values, attribute, table)])
+        used = np.flatnonzero(active & table.static.index.isin(setting))
+        if attribute in table.attributes.index or attribute in _NEUTRAL:
+            if len(used):
+                users = listing(table.names[row] for row in used)
+                notes.warn(f"{attribute} is not modelled: {users}.")
+        elif len(used) or (setting and attribute in table.series):
+            unknown.append(attribute)
+    if unknown:
+        notes.warn(
+            f"These attributes of the {name} are not known and are left out: "
+            f"{listing(unknown, 50)}."
+        )
+
+
+def _is_set(values: "pd.Series", attribute: str, table: Table) -> np.ndarray:
+    neutral = ["", table.attributes["default"].get(attribute, ""), _NEUTRAL.get(attribute, "")]
+    return (values.notna() & ~values.astype(object).isin(neutral)).to_numpy(bool)

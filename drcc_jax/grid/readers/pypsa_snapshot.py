@@ -1,0 +1,98 @@
+"""The tables of a PyPSA network at its first snapshot, whether it is an object or a file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid.checks import check_row_count
+from drcc_jax.grid.extras import require
+from drcc_jax.grid.notes import Notes
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pypsa
+
+ONE_PERIOD_ONLY = "Scenarios and investment periods are not modelled. Select one of them."
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """All components of one kind. Its frames may be the user's, and are never changed.
+
+    Attributes:
+        kind: such as ``Generator``.
+        attributes: the installed PyPSA's description of each attribute, with its default.
+        static: a row for each component.
+        series_name: what the user calls a time series, with ``{}`` for the attribute.
+        series: by attribute, the first snapshot's value for the components that have a series.
+        curves: by attribute, the components for which it is a piecewise-linear curve.
+    """
+
+    kind: str
+    attributes: "pd.DataFrame"
+    static: "pd.DataFrame"
+    series_name: str
+    series: dict[str, "pd.Series"] = field(default_factory=dict)
+    curves: dict[str, list[str]] = field(default_factory=dict)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [f"{self.kind.lower()} {name}" for name in self.static.index]
+
+
+# By PyPSA's name for the table, such as "generators".
+Snapshot = dict[str, Table]
+
+
+@contextmanager
+def imported_pypsa() -> Iterator[ModuleType]:
+    """PyPSA, with its options set for the networks that we make."""
+    pypsa = require("pypsa", "pypsa", "Reading a PyPSA network")
+    # Loading would otherwise ask the internet for PyPSA's latest version.
+    options: list[object] = ["general.allow_network_requests", False]
+    if hasattr(pypsa.options.api, "legacy_string_dtype"):
+        options += ["api.legacy_string_dtype", False]
+    with pypsa.option_context(*options):
+        yield pypsa
+
+
+def first_snapshot(network: "pypsa.Network", notes: Notes) -> Snapshot:
+    if network.has_scenarios or network.has_investment_periods:
+        raise InputError(ONE_PERIOD_ONLY)
+    weight = network.snapshot_weightings["objective"].iloc[0]
+    note_snapshots(len(network.snapshots), network.snapshots[0], weight, notes)
+    tables = {}
+    for kind in sorted(network.all_components):
+        component = network.components[kind]
+        check_row_count(len(component.static), kind)
+        tables[component.list_name] = Table(
+            kind,
+            component.defaults,
+            component.static,
+            f"{component.list_name}_t.{{}}",
+            series={
+                attribute: frame.reindex(network.snapshots[:1]).iloc[0]
+                for attribute, frame in component.dynamic.items()
+                if len(frame.columns)
+            },
+            curves={
+                attribute: list(frame.columns.unique(0))
+                for attribute, frame in getattr(component, "piecewise", {}).items()
+                if not frame.empty
+            },
+        )
+    return tables
+
+
+def note_snapshots(count: int, first: object, weight: float, notes: Notes) -> None:
+    if count > 1:
+        notes.warn(
+            f"Only the first of {count} snapshots, {first}, is read. "
+            "For another, pass network.copy(snapshots=[time])."
+        )
+    if weight != 1:
+        notes.add(f"Costs are for one hour, without the snapshot's weighting of {weight:g}.")
