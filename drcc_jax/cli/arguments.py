@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from pathlib import Path
 from typing import Any
 
 from drcc_jax import __version__
@@ -29,7 +30,7 @@ GENERATOR_OPTIONS = {
     "linear_cost": ("PRICE", "of a MWh, in place of the case's whole cost; nan keeps a row's"),
     "quadratic_cost": ("PRICE", "the coefficient of MW squared"),
 }
-_SAME_NAME = ("columns", "capacity", "drop_flagged", "holdout", "independent", "tune")
+_SAME_NAME = ("columns", "capacity", "drop_flagged", "as_errors", "holdout", "independent", "tune")
 FLAG_OF_KEYWORD = {
     **{
         key: f"--{key.replace('_', '-')}"
@@ -55,6 +56,27 @@ exit codes: 0 done, 1 no feasible dispatch, 2 bad input, 3 target missed, 4 faul
 """
 
 
+class _Command(argparse.ArgumentParser):
+    """A command whose flags for files of errors take several. One alone stays a string."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        arguments, unknown = super().parse_known_args(args, namespace)
+        for flag in ("errors", "forecast_file", "actual_file"):
+            files = getattr(arguments, flag) or [None]
+            # In "evaluate --errors new.csv result.json", the flag has taken RESULT too.
+            last = Path(files[-1]).expanduser() if files[1:] else None
+            if last and getattr(arguments, "result", "") is None and _may_be_result(last):
+                arguments.result = files.pop()
+            setattr(arguments, flag, files if files[1:] else files[0])
+        if getattr(arguments, "result", "") is None:
+            self.error("the following arguments are required: RESULT")
+        return arguments, unknown
+
+
+def _may_be_result(path: Path) -> bool:
+    return path.is_dir() or path.suffix.lower() in (".json", "")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="drcc-jax",
@@ -65,7 +87,9 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"drcc-jax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", parser_class=_Command
+    )
     for name, summary, groups in (
         ("calibrate", "tune a dispatch to a reliability target", [_tuning, _system]),
         ("solve", "solve one formulation at a given eps", [_point, _system]),
@@ -142,7 +166,8 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
 
 
 def _evaluation(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", metavar="RESULT", help="result.json of calibrate, or its folder")
+    meaning = "result.json of calibrate, or its folder"
+    parser.add_argument("result", metavar="RESULT", help=meaning).required = False
     _independent(parser.add_argument)
 
 
@@ -178,9 +203,18 @@ def _system(parser: argparse.ArgumentParser) -> None:
 def _errors(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("errors", "Actual minus forecast injection, rows by sites.")
     add, choose = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add("--errors", metavar="FILE", help="CSV, Excel, Parquet, JSON or .npy, or rts-gmlc")
-    add("--forecast-file", metavar="FILE", help="forecasts, joined with --actual-file by time")
-    add("--actual-file", metavar="FILE", help="measured values")
+    for flag, meaning in (
+        (
+            "--errors",
+            "CSV, Excel, Parquet, JSON or .npy, or rts-gmlc; several files are one series",
+        ),
+        ("--forecast-file", "forecasts, joined with --actual-file by time"),
+        ("--actual-file", "measured values"),
+    ):
+        add(flag, nargs="+", metavar="FILE", help=meaning)
+    # Absent unless given, as a checkpoint is named after the flags.
+    meaning = "the table holds errors, whatever its names and values look like"
+    add("--as-errors", action="store_true", default=argparse.SUPPRESS, help=meaning)
     choose("--columns", nargs="+", metavar="NAME", help="the sites, by name or part of a name")
     choose("--column-positions", nargs="+", type=_position, metavar="N", help="the same, from 1")
     choose(

@@ -88,7 +88,7 @@ def in_flags(message: str) -> str:
             return "--column-pair FORECAST ACTUAL"
         if value.startswith("("):
             return f"{name} FORECAST ACTUAL"
-        if value.startswith("[") or match[1] in ("drop_flagged", "certify"):
+        if value.startswith("[") or match[1] in ("drop_flagged", "as_errors", "certify"):
             return name
         return f"{name} { {'True': 'yes', 'False': 'no'}.get(value, value) }".strip()
 

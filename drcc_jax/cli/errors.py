@@ -3,11 +3,13 @@
 import argparse
 import dataclasses
 import hashlib
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from drcc_jax.cli.arguments import FLAG_OF_KEYWORD, RTS_GMLC, TABLE_OPTIONS
 from drcc_jax.cli.console import Console
@@ -27,10 +29,10 @@ class Errors:
     """``values`` are the source's times ``scale``. ``names`` is None for synthetic errors."""
 
     source: str
-    values: np.ndarray
+    values: NDArray[np.float64]
     names: tuple[str, ...] | None = None
     period: tuple[str, str] | None = None
-    mean_forecast: np.ndarray | None = None
+    mean_forecast: NDArray[np.float64] | None = None
     scale: float = 1.0
 
     @property
@@ -91,20 +93,25 @@ def read(arguments: argparse.Namespace, console: Console) -> Errors:
             "readings."
         )
     elif arguments.errors is not None:
-        source, tables = Path(arguments.errors).name, {"source": arguments.errors}
+        source, tables = _named(arguments.errors), {"source": arguments.errors}
     else:
-        source = f"{Path(paths['actual']).name} minus {Path(paths['forecast']).name}"
+        source = f"{_named(paths['actual'])} minus {_named(paths['forecast'])}"
         tables = paths
-    table = read_errors(
-        **tables,
-        columns=chosen_columns(arguments),
-        load=True if arguments.load_columns == [] else arguments.load_columns,
-        capacity=one_or_all(arguments.capacity),
-        drop_flagged=arguments.drop_flagged,
-        **{key: _one_or_two(key, getattr(arguments, key)) for key in TABLE_OPTIONS},
-    )
+    # Caught here, so that a reading that is only a trial keeps its doubts to its own console.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        table = read_errors(
+            **tables,
+            columns=chosen_columns(arguments),
+            load=True if arguments.load_columns == [] else arguments.load_columns,
+            capacity=one_or_all(arguments.capacity),
+            drop_flagged=arguments.drop_flagged,
+            as_errors="as_errors" in arguments,
+            **{key: _one_or_two(key, getattr(arguments, key)) for key in TABLE_OPTIONS},
+        )
+    doubts = {str(warning.message) for warning in caught}
     for note in table.notes:
-        console.note(note)
+        (console.caution if note in doubts else console.note)(note)
     if table.flagged and not arguments.drop_flagged:
         console.caution(
             f"{len(table.flagged):,} reading(s) look impossible and were kept; --drop-flagged "
@@ -120,7 +127,9 @@ def read(arguments: argparse.Namespace, console: Console) -> Errors:
     )
 
 
-def synthetic(arguments: argparse.Namespace, forecast: np.ndarray, console: Console) -> Errors:
+def synthetic(
+    arguments: argparse.Namespace, forecast: NDArray[np.float64], console: Console
+) -> Errors:
     """Seeded errors: of the paper's spread on its system, else in proportion to the forecasts."""
     for key in (*_CHOICES, *TABLE_OPTIONS):
         if getattr(arguments, key) is not None:
@@ -155,6 +164,12 @@ def scaled_to(errors: Errors, std: float, console: Console, reason: str) -> Erro
 
 def one_or_all(values: list[float] | None) -> Any:
     return values[0] if values is not None and len(values) == 1 else values
+
+
+def _named(files: str | list[str]) -> str:
+    if isinstance(files, str):
+        return Path(files).name
+    return f"{Path(files[0]).name} and {len(files) - 1} more"
 
 
 def _one_or_two(key: str, values: list[Any] | None) -> Any:

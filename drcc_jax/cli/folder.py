@@ -57,7 +57,8 @@ class Folder:
             ) from None
 
     def _check_inputs(self, arguments: argparse.Namespace, present: list[str]) -> None:
-        given = filter(None, (getattr(arguments, flag, None) for flag in _INPUT_FLAGS))
+        flags = filter(None, (getattr(arguments, flag, None) for flag in _INPUT_FLAGS))
+        given = [text for value in flags for text in ([value] if isinstance(value, str) else value)]
         outputs = [self.path / name for name in present] + [self.path] * self.path.exists()
         for source in (Path(text).expanduser() for text in given):
             if source.exists() and any(map(source.samefile, outputs)):

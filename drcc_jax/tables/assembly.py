@@ -1,6 +1,7 @@
 """Subtract forecasts from actual values, drop unusable rows, and screen the rest."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,24 +10,87 @@ from drcc_jax.exceptions import InputError
 from drcc_jax.tables import names, screening
 from drcc_jax.tables.join import Placed, line_up
 from drcc_jax.tables.model import Floats, Integers, Log, Mask
+from drcc_jax.tables.pairing import Site
 from drcc_jax.tables.result import ErrorTable, Flag
-from drcc_jax.tables.selection import Site
 from drcc_jax.tables.series import Offer, Series
+from drcc_jax.tables.totals import find_sums
 
 Readings = dict[Offer, tuple[Series, Placed]]
 
 
-def assemble(
-    sites: list[Site], is_load: Mask, capacity: Floats, drop_flagged: bool, log: Log
-) -> ErrorTable:
-    """Build the result. ``capacity`` is NaN where it is not known."""
+@dataclass(frozen=True)
+class Joined:
+    """The sites on the rows where each has a number, which ``keep`` marks among all rows."""
+
+    sites: list[Site]
+    readings: Readings
+    keep: Mask
+    errors: Floats
+    forecast: Floats | None
+    times: pd.DatetimeIndex | None
+
+
+def join(sites: list[Site], log: Log) -> Joined:
     offers = dict.fromkeys(o for site in sites for o in (site.forecast, site.actual) if o)
     series = [_read(offer) for offer in offers]
     placed, times = line_up(series, log)
     readings = dict(zip(offers, zip(series, placed, strict=True), strict=True))
     keep = _usable_rows(sites, readings, log)
     errors, forecast = _subtract(sites, readings, keep)
-    times = None if times is None else times[keep]
+    return Joined(sites, readings, keep, errors, forecast, None if times is None else times[keep])
+
+
+def without_totals(joined: Joined, log: Log) -> list[Site]:
+    """Leave out a sum of other sites that is called one, and doubt any other."""
+    sites, errors = joined.sites, joined.errors
+    sums = find_sums(errors)
+    if joined.forecast is not None and not sums:
+        # A total may have a forecast of its own, which is not the sum of the others.
+        sums = find_sums(joined.forecast + errors)
+    kept = []
+    for column, site in enumerate(sites):
+        parts = names.listing((sites[part].name for part in sums.get(column, ())), 5)
+        # Without the name, "load = net load + wind" would lose the wrong column.
+        if parts and names.TOTAL.search(names.spaced(site.name)):
+            log.note(f"{site.name!r} is the sum of {parts} and is left out; columns= can name it.")
+            continue
+        kept.append(site)
+        if not parts and len(sites) > 2 and names.TOTAL.fullmatch(names.site_key(site.name)):
+            own = errors[:, column]
+            rest = errors.sum(axis=1) - own
+            parts = "the other sites" * bool((own - rest).std() < 0.5 * own.std())
+        if parts:
+            log.doubt(
+                f"{site.name!r} seems to be the sum of {parts}, so their errors count twice. "
+                "Choose the sites with columns=[...]."
+            )
+    return kept
+
+
+def doubt_levels(joined: Joined, log: Log) -> bool:
+    """Object to columns that are taken as errors, do not say so, and look like output."""
+    levels = [
+        site.name
+        for site, values in zip(joined.sites, joined.errors.T, strict=True)
+        if not (site.forecast or names.says_error(f"{site.actual.name} {site.actual.title}"))
+        and screening.looks_like_levels(values)
+    ]
+    if levels:
+        log.doubt(
+            f"The values of {names.listing(levels, 5)} look like output levels, not errors: they "
+            "hardly ever change sign. Give two tables with forecast= and actual=, or pair a "
+            "forecast column with its actual column, by name or position, as in columns=[(0, 1)]. "
+            "If they are errors after all, give as_errors=True."
+        )
+    return bool(levels)
+
+
+def assemble(
+    joined: Joined, is_load: Mask, capacity: Floats, drop_flagged: bool, log: Log
+) -> ErrorTable:
+    """Build the result. ``capacity`` is NaN where it is not known."""
+    sites, readings, keep = joined.sites, joined.readings, joined.keep
+    errors, forecast, times = joined.errors, joined.forecast, joined.times
     flags = sorted(
         (
             Flag(row, None if times is None else times[row], site.name, value, reason)
@@ -50,7 +114,9 @@ def assemble(
     for array in (errors, forecast):
         if array is not None:
             array[:, is_load] *= -1
-    _note_signs(site_names, is_load, log)
+    if is_load.any():
+        loads = names.listing(np.array(site_names)[is_load])
+        log.note(f"Flipped the sign of {loads}, as more load is less injection.")
     if log.dropped:
         log.note(f"Kept {len(errors):,} rows and dropped {_causes(log)}.")
     dropped, notes = dict(log.dropped), tuple(log.notes)
@@ -165,12 +231,3 @@ def _note_flags(errors: Floats, flags: list[Flag], drop_flagged: bool, log: Log)
     )
     log.drop("flagged", count if drop_flagged else 0)
     return clean
-
-
-def _note_signs(site_names: list[str], is_load: Mask, log: Log) -> None:
-    if is_load.any():
-        loads = (name for name, marked in zip(site_names, is_load, strict=True) if marked)
-        log.note(f"Flipped the sign of {names.listing(loads)}, as more load is less injection.")
-    for name, marked in zip(site_names, is_load, strict=True):
-        if not marked and screening.looks_like_load(name):
-            log.note(f"{name!r} was read as generation. If it is load, name it in load=[...].")

@@ -152,7 +152,7 @@ def _drop_repeats(table: Table, axis: Axis, value_columns: list[int]) -> Axis:
         clash = again[np.argmin(same.to_numpy(dtype=bool))]
         raise InputError(
             f"{table.place(axis.rows[clash])} repeats the time {show_time(axis.starts[clash])} of "
-            f"{table.row_word} {table.cells.index[axis.rows[clash - 1]]} with other values. "
+            f"{table.place(axis.rows[clash - 1])} with other values. "
             "Keep one row for each time and site. In a long table, name the column of sites "
             "'site'; if this is a clock change, give timezone=."
         )
@@ -189,8 +189,13 @@ def infer_lengths(starts: Integers) -> Integers:
     run = np.cumsum(np.r_[0, np.diff(gaps) != 0])
     steady = np.bincount(run)[run] >= _STEADY_GAPS
     if not steady.any():
-        return np.full(len(starts), gaps.min())
+        distinct, counts = np.unique(gaps, return_counts=True)
+        if counts.max() < max(_STEADY_GAPS, len(gaps) / 2) or distinct[counts.argmax()] > HOUR:
+            return np.full(len(starts), gaps.min())
+        steady = gaps == distinct[counts.argmax()]
     steady &= gaps <= max(HOUR, gaps[steady].min())
-    lengths = pd.Series(gaps).where(steady).ffill().bfill().to_numpy().astype(np.int64)
-    lengths = np.minimum(lengths, gaps)
-    return np.r_[lengths, lengths[-1]]
+    usual = pd.Series(gaps).where(steady).ffill().bfill().to_numpy().astype(np.int64)
+    lengths = np.minimum(usual, gaps)
+    # After a reading between the usual times, the last interval runs on to the next of them.
+    rest = usual[-1] - (starts[-1] - starts[:-1][steady][-1]) % usual[-1]
+    return np.r_[lengths, rest if usual[-1] % lengths[-1] else lengths[-1]]

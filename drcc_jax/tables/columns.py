@@ -48,21 +48,11 @@ _QUALIFIERS = (
     | {"forecast", "name", "idx", "elapsed", "num"}
     | {"of", "the", "in", "at", "is", "local", "delivery", "settlement", "trading", "oper", "opr"}
     | {"operating", "market", "valid", "target", "stamp", "s", "ms", "h", "id", "no", "number"}
-    | {
-        "index",
-        "flag",
-        "code",
-        "cet",
-        "cest",
-        "est",
-        "ept",
-        "cpt",
-        "pst",
-        "excel",
-        "serial",
-        "step",
-    }
+    | {"index", "flag", "code", "cet", "cest", "est", "ept", "cpt", "pst", "excel", "serial"}
+    | {"step"}
 )
+_ANY_TIME = "(?:interval|period|delivery|date|time|stamp|hour|utc|gmt|local|datum|zeit)*"
+_GLUED_SIDE = re.compile(f"{_ANY_TIME}(start|begin|beginning|end|ending){_ANY_TIME}")
 _COUNTER = re.compile(
     r"#|(index|idx|id|no|nr|n|i|obs|row|record|sample|scenario|step|timestep|observation|level 0"
     r"|unnamed \d+)( (id|no|nr|num|number|index|idx))?|(s|sl|sr|lfd) (no|nr)|elapsed"
@@ -106,12 +96,19 @@ def time_part(name: str) -> str | None:
     return next((meaning for meaning in _TIME_WORDS.values() if meaning in meanings), None)
 
 
+def side_of(name: str) -> str | None:
+    """Which end of an interval a name speaks of, even in a word such as "INTERVALENDTIME"."""
+    found = set(names.words(name))
+    found |= {glued[1] for word in found if (glued := _GLUED_SIDE.fullmatch(word))}
+    return "start" if found & STARTS else "end" if found & ENDS else None
+
+
 def is_site_label(name: str) -> bool:
-    return _SITE.fullmatch(" ".join(names.words(name))) is not None
+    return _SITE.fullmatch(names.spaced(name)) is not None
 
 
 def _is_counter_name(name: str) -> bool:
-    return _COUNTER.fullmatch(" ".join(names.words(name)) or name) is not None
+    return _COUNTER.fullmatch(names.spaced(name) or name) is not None
 
 
 def is_reserved_name(name: str) -> bool:
@@ -125,7 +122,7 @@ def sort_columns(table: Table) -> Columns:
     if table.is_array:
         columns.values = list(range(len(table.names)))
         return columns
-    kinds = [_column_kind(table.cells[column]) for column in range(len(table.names))]
+    kinds = [column_kind(table.cells[column]) for column in range(len(table.names))]
     numeric = [column for column, kind in enumerate(kinds) if kind is Kind.NUMBER]
     numerals.settle_decimal(table, [c for c in numeric if not time_part(table.names[c])] or numeric)
     parts = [time_part(name) for name in table.names]
@@ -208,7 +205,7 @@ def _counts_rows(table: Table, column: int, numbers: Floats) -> bool:
     return bool((np.diff(numbers) == 1).all()) and not (names.role_of(name) or names.unit_of(name))
 
 
-def _column_kind(cells: pd.Series) -> Kind:
+def column_kind(cells: pd.Series) -> Kind:
     present = np.flatnonzero(cells.notna().to_numpy())
     if not len(present):
         return Kind.EMPTY

@@ -55,7 +55,7 @@ def to_utf8(source: str, data: bytes, options: Options, log: Log) -> bytes:
     if b"\0" in data:
         raise InputError(
             f"{source} is damaged or is not a table. "
-            "The formats are CSV, TSV, Excel (.xlsx), Parquet, JSON and .npy."
+            "The formats are CSV, TSV, Excel, Parquet, JSON and .npy."
         )
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -206,13 +206,13 @@ def _parse(
                 stream,
                 sep=r"\s+" if separator == _SPACES else separator,
                 decimal=decimal if decimal and decimal != separator else _NO_DECIMAL,
-                float_precision="high" if _suits_fast_parser(data) else "round_trip",
                 header=None,
                 names=range(width),
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 keep_default_na=False,
                 na_values=_MISSING,
+                **_precision(data),
             )
         except pd.errors.ParserError as error:
             shifted = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + start), str(error))
@@ -221,11 +221,14 @@ def _parse(
     return cells
 
 
-def _suits_fast_parser(data: bytes) -> bool:
-    """Whether to trade the last binary digit of each number for a third of the time."""
+def _precision(data: bytes) -> dict[str, str]:
+    """Before 3.1, pandas trades the last binary digit of a number for a third of the time."""
+    if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1):
+        return {}
     # In pandas 2 that parser crashes the process on a long exponent, as in the hash 1e3000000000.
     long_exponent = (re.search(letter + rb"[+-]?\d{9}", data) for letter in (b"e", b"E"))
-    return len(data) > _EXACT_BYTES and not any(long_exponent)
+    is_fast = len(data) > _EXACT_BYTES and not any(long_exponent)
+    return {"float_precision": "high" if is_fast else "round_trip"}
 
 
 def _check_row_lengths(

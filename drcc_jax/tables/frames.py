@@ -1,7 +1,5 @@
-"""Tables that are already in memory: arrays, data frames and parsed JSON."""
+"""Tables that are already in memory: arrays, data frames and records."""
 
-import json
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +9,6 @@ import pandas as pd
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import limits
 from drcc_jax.tables.columns import is_reserved_name
-from drcc_jax.tables.layout import Kind, kind_of
 from drcc_jax.tables.model import Log, Options, Table
 
 
@@ -116,49 +113,3 @@ def _refuse_nested(source: str, cells: pd.DataFrame) -> None:
             raise InputError(f"{source} must hold real numbers, not {column.dtype}.")
         if column.dtype == object and not all(map(pd.api.types.is_hashable, column)):
             raise InputError(f"{source} has lists inside its cells. Give one value a cell.")
-
-
-def from_json(source: str, data: bytes, options: Options, log: Log) -> Table:
-    """Read JSON records, JSON lines, or any of the layouts that pandas writes."""
-    limits.check_bytes(source, len(data), markup=True)
-    try:
-        try:
-            content = json.loads(data)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-            content = json.loads(b"[%b]" % b",".join(re.findall(rb"\S.*", data)))
-        content = _unwrap(content)
-    except InputError:
-        raise
-    except (ValueError, TypeError, RecursionError) as error:
-        raise InputError(f"{source} is not a valid JSON table: {error}.") from None
-    table = from_object(source, content, options, log)
-    table.favours_point = True
-    table.row_word = "record"
-    table.cells.index = pd.RangeIndex(1, len(table.cells) + 1)
-    return table
-
-
-def _unwrap(content: Any) -> Any:
-    if isinstance(content, list) and content and isinstance(content[0], list):
-        if all(isinstance(c, str) and kind_of(c) is Kind.TEXT for c in content[0]):
-            return pd.DataFrame(content[1:], columns=content[0])
-        return pd.DataFrame(content)
-    if not isinstance(content, dict):
-        return content
-    if {"columns", "data"} <= content.keys():
-        return pd.DataFrame(content["data"], content.get("index"), content["columns"])
-    lists = [v for v in content.values() if isinstance(v, list) and v and isinstance(v[0], dict)]
-    if len(lists) == 1:
-        return lists[0]
-    if content and all(isinstance(value, dict) for value in content.values()):
-        inner = dict.fromkeys(key for value in content.values() for key in value)
-        limits.check_shape("The JSON table", *sorted((len(inner), len(content)), reverse=True))
-        outer_rows, inner_rows = (
-            all(kind_of(key) is not Kind.TEXT for key in list(keys)[:20])
-            for keys in (content, inner)
-        )
-        by_row = outer_rows and (not inner_rows or len(content) > len(inner))
-        return pd.DataFrame.from_dict(content, orient="index" if by_row else "columns")
-    return content

@@ -156,7 +156,7 @@ def _common_interval(axes: list[Axis]) -> tuple[int, int]:
     shared = [
         a.take((a.starts + np.maximum(a.lengths, 1) > begin) & (a.starts < end)) for a in axes
     ]
-    lengths = {int(length) for axis in shared for length in np.unique(axis.lengths)} - {0}
+    lengths = {int(length) for axis in shared for length in _usual_lengths(axis)} - {0}
     length = math.lcm(*lengths)
     if length > max(HOUR, *lengths, 0):
         raise InputError(
@@ -168,6 +168,14 @@ def _common_interval(axes: list[Axis]) -> tuple[int, int]:
         if (coarsest := axis.starts[axis.lengths == length]).size:
             return length, int(coarsest[0] % length)
     return length, 0
+
+
+def _usual_lengths(axis: Axis) -> Integers:
+    """Its lengths, without the pieces that a reading between the usual times cuts them into."""
+    lengths, counts = np.unique(axis.lengths, return_counts=True)
+    if not len(lengths):
+        return lengths
+    return lengths[(lengths >= lengths[counts.argmax()]) | (counts > counts.sum() / 4)]
 
 
 def _interval_keys(axis: Axis, length: int, origin: int, log: Log) -> Integers:
@@ -185,7 +193,7 @@ def _interval_keys(axis: Axis, length: int, origin: int, log: Log) -> Integers:
     if len(finer):
         _check_averaging(axis, length, origin)
         log.note(
-            f"{axis.source}: averaged intervals of {show_length(finer.min())} "
+            f"{axis.source}: averaged intervals of {show_length(np.sort(finer)[len(finer) // 2])} "
             f"over {show_length(length)}."
         )
     return to_keys(axis.starts - into, axis.folds & (length <= HOUR))

@@ -1,4 +1,4 @@
-"""Long tables, which stack their series and tell them apart by labels."""
+"""Long tables, which stack their series and tell them apart by labels and codes."""
 
 import re
 
@@ -11,6 +11,7 @@ from drcc_jax.tables.model import Integers, Table
 
 # The name of a value column that says nothing of the site.
 GENERIC_VALUE = re.compile(r"|values?|wert|quantity|power|errors?|[kmg]?wh?")
+_MOST_CODES = 5
 
 
 def group_rows(
@@ -43,6 +44,36 @@ def group_rows(
         "no site", table.cells.iloc[unlabelled, columns.values].notna().any(axis=1).sum()
     )
     return groups
+
+
+def code_columns(table: Table, columns: Columns, groups: dict[str, Integers]) -> set[int]:
+    """The columns of numbers that describe a row or a series, and are no power."""
+    titles = {column: table.names[column] for column in columns.values}
+    stated = [title for title in titles.values() if names.unit_of(title)]
+    # Under a heading such as "MW" or "value" are all of a table's series.
+    generic = {c for c, t in titles.items() if t and GENERIC_VALUE.fullmatch(names.spaced(t))}
+    series = [rows for label, rows in groups.items() if label and len(rows) > 2]
+
+    def is_code(column: int) -> bool:
+        title = titles[column]
+        is_named = names.CODE.search(names.spaced(title))
+        if not (title and (stated or generic or series or is_named)) or column in generic:
+            return False
+        if names.unit_of(title) or names.role_of(title, short=True) or column in columns.empty:
+            return False
+        cells = pd.to_numeric(table.cells[column], errors="coerce").astype(float)
+        if cells.isna().all() or (cells < 0).any():
+            return False
+        if series and cells.any() and all(cells.iloc[rows].nunique() <= 1 for rows in series):
+            return True
+        is_few = cells.nunique() <= min(_MOST_CODES, len(cells) / 4)
+        is_whole = not (cells % 1 > 0).any()
+        return is_whole and bool(
+            is_named or (generic and series) or (is_few and (stated or generic))
+        )
+
+    codes = set(filter(is_code, titles))
+    return codes if len(codes) < len(titles) - len(columns.empty) else set()
 
 
 def _only_site(table: Table, columns: Columns, labels: dict[int, pd.Series]) -> list[int]:

@@ -29,7 +29,7 @@ class Options:
     dayfirst: bool | None = None
     timezone: str | None = None
     stamps: str | None = None
-    time_column: str | None = None
+    time_column: str | int | None = None
     header: bool | None = None
     sheet: str | int | None = None
     encoding: str | None = None
@@ -62,14 +62,19 @@ class Options:
 
 @dataclass
 class Log:
-    """What the reader did that the user should know."""
+    """What the reader did that the user should know. ``doubts`` could change the answer."""
 
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
+
+    def doubt(self, sentence: str) -> None:
+        self.note(sentence)
+        self.doubts.append(sentence)
 
     def drop(self, cause: str, count: int | np.integer) -> None:
         if count:
@@ -80,7 +85,8 @@ class Log:
 class Table:
     """Cells under their column names, not yet interpreted.
 
-    The columns of ``cells`` are numbered from 0. Its index is the line or row that a message cites.
+    The columns of ``cells`` are numbered from 0. Its index is the line or row that a message cites,
+    beside the file's name if several are stacked.
     """
 
     source: str
@@ -98,7 +104,9 @@ class Table:
 
     def place(self, row: int | np.integer, column: int | None = None) -> str:
         """Say where a cell is, given its position."""
-        place = f"{self.source}, {self.row_word} {self.cells.index[row]}"
+        line = self.cells.index[row]
+        source, line = line if isinstance(line, tuple) else (self.source, line)
+        place = f"{source}, {self.row_word} {line}"
         return place if column is None else f"{place}, column {self.title(column)}"
 
     def title(self, column: int) -> str:

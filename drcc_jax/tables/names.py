@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 # Each unit's size in MW, or in MWh if it ends in "h".
 UNITS = {
@@ -33,42 +35,56 @@ _SMARD_SUFFIX = re.compile(
     r"\s*(berechnete aufl|originalaufl|calculated resol|original resol).*", re.IGNORECASE
 )
 
+_ERROR = r"errors?|err|deviations?|difference|\w*fehler|\w*abweichung|erreurs?|ecarts?"
 _ROLE_PATTERNS = {
-    "error": r"errors?|err|deviations?|residuals?|delta|diff|difference|\w*fehler|\w*abweichung"
-    r"|erreurs?|ecarts?",
-    "forecast": r"forecast\w*|predict\w*|\w*prognose\w*|prevision\w*|prevista|vorhersage"
-    r"|dayahead|intraday|scheduled|stwpf|stppf|fcst|fcast",
-    "actual": r"actuals?|measure\w*|metered|observ\w*|reali[sz]\w*|realtime|outturn|istwert\w*"
-    r"|gemessen\w*|hochrechnung",
+    "error": re.compile(rf"{_ERROR}|residuals?|delta|diff"),
+    "forecast": re.compile(
+        r"forecast\w*|predict\w*|\w*prognos\w*|prevision\w*|previst[ao]|previsao|vorhersage"
+        r"|voorspel\w*|pronostico|dayahead|intraday|scheduled|stwpf|stppf|fcst|fcast"
+    ),
+    "actual": re.compile(
+        r"actuals?|measure\w*|metered|observ(?!ator)\w*|reali[sz]\w*|realtime|outturn|istwert\w*"
+        r"|gemessen\w*|hochrechnung|messwert\w*|mesuree?s?|medid[ao]|misurat[ao]|gemeten"
+    ),
 }
 # These are also the names of places, so they count only where a partner column confirms them.
 _SHORT_ROLES = {
-    "forecast": {"fc", "da", "pred"},
-    "actual": {"act", "obs", "rt", "real", "ist", "meas", "true"},
+    "forecast": {"fc", "da", "pred", "plan", "planned", "schedule", "expected", "prog", "prevu"},
+    "actual": {"act", "obs", "rt", "real", "ist", "meas", "true", "reel", "reelle"},
 }
+MARKETS = {"da", "rt", "dayahead", "intraday", "realtime"}
 _TWO_WORDS = re.compile(r"(day|real)[ _-]?(ahead|time)", re.IGNORECASE)
-_FILLER = {
-    "aggregated",
-    "generation",
-    "output",
-    "power",
-    "production",
-    "upscaled",
-    "value",
-    "values",
-}
+_FILLER = {"aggregated", "generation", "output", "power", "production", "upscaled", "value"}
+_FILLER |= {"values"}
+# What a column of readings may be called, beside the name of its site.
+LOAD_WORDS = {"load", "demand", "consumption", "netzlast", "verbrauch", "consommation"}
+OUTPUT_WORDS = LOAD_WORDS | {"gen", "generated", "prod", "erzeugung", "einspeisung", "leistung"}
+_QUANTILE = re.compile(
+    r"\b[pq] (?!50\b)(0?[15]|\d[05]|99)\b|quantil|percentil|\b(confidence|bound)\b"
+)
+TOTAL = re.compile(
+    r"\b(tota+l\w*|sum|summe|somme|suma|somma|\w*gesamt\w*|system ?wide|all|overall)\b"
+)
+CODE = re.compile(r"\b(code|status|flag|quality|qualitat|qualite|qc|type|version|id)$")
+# Names are compared with one another many times. This holds those of two tables at the limit.
+_remembered = lru_cache(2**15)
 
 
-def words(name: str) -> list[str]:
+@_remembered
+def words(name: str) -> tuple[str, ...]:
     """Split a name into plain lower-case words and numbers.
 
     >>> words("PrévisionWind_2 Day-ahead")
-    ['prevision', 'wind', '2', 'dayahead']
+    ('prevision', 'wind', '2', 'dayahead')
     """
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     plain = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold()
     plain = _TWO_WORDS.sub(r"\1\2", plain)
-    return re.findall(r"[^\W\d_]+|\d+", plain)
+    return tuple(re.findall(r"[^\W\d_]+|\d+", plain))
+
+
+def spaced(name: str) -> str:
+    return " ".join(words(name))
 
 
 def without_brackets(name: str) -> str:
@@ -108,6 +124,7 @@ def is_not_power(name: str) -> bool:
     return _NOT_POWER.search(name) is not None
 
 
+@_remembered
 def label(name: str) -> str:
     """The name without its unit."""
     short = _CAMEL_UNIT.sub(" ", _SMARD_SUFFIX.sub("", name))
@@ -116,6 +133,7 @@ def label(name: str) -> str:
     return " ".join(short.split()).strip("_-/, ") or name
 
 
+@_remembered
 def role_of(name: str, *, short: bool = False) -> str | None:
     """``"error"``, ``"forecast"``, ``"actual"`` or None. ``short`` admits abbreviations."""
     found = words(name)
@@ -126,47 +144,77 @@ def role_of(name: str, *, short: bool = False) -> str | None:
     if "actual" in found and not any(word.startswith("forecast") for word in found):
         order = ["error", "actual"]
     for role in order:
-        if any(re.fullmatch(_ROLE_PATTERNS[role], word) for word in found):
+        if any(map(_ROLE_PATTERNS[role].fullmatch, found)):
             return role
     if short:
         return next((role for role, known in _SHORT_ROLES.items() if known & set(found)), None)
     return None
 
 
+def says_error(name: str) -> bool:
+    """Whether the name speaks of errors in a word that no place is called."""
+    return any(re.fullmatch(f"{_ERROR}|minus", word) for word in words(name))
+
+
+def is_error_of(name: str) -> bool:
+    """As "North error" is, and "Delta" or "Deviation" alone need not be."""
+    return says_error(name) and " " in stem(name)
+
+
+def is_quantile(name: str) -> bool:
+    return _QUANTILE.search(spaced(name)) is not None
+
+
+def stem(name: str) -> str:
+    """The words of a name that may tell its site or its role."""
+    return " ".join(word for word in words(label(name)) if word not in _FILLER)
+
+
 def site_key(name: str) -> str:
     """What the names of a site's forecast and actual columns have in common."""
-    kept = (w for w in words(label(name)) if w not in _FILLER and not role_of(w, short=True))
-    return " ".join(kept)
+    return " ".join(word for word in stem(name).split() if not role_of(word, short=True))
 
 
-def site_name(name: str) -> str:
-    """The name of a forecast or actual column without its unit and its role."""
+def site_name(name: str, key: str) -> str:
+    """The name of a forecast or actual column, cut down to the words of its ``key``."""
     pieces = re.split(r"([\W_]+|(?<=[a-z])(?=[A-Z]))", _TWO_WORDS.sub("", label(name)))
-    kept = "".join(p for p in pieces if not words(p) or site_key(p))
+    kept = "".join(p for p in pieces if not words(p) or set(words(p)) & set(key.split()))
     return " ".join(kept.split()).strip("_-/&:,.() ") or label(name)
 
 
-def matches(wanted: str, names: Sequence[str]) -> list[int]:
-    """The positions of the names that fit ``wanted`` best: exactly, or else ever more loosely."""
-    asked = words(wanted)
-    # A fragment may not cut a number, or "site1" would find "site10".
-    fragment = re.compile(rf"(?<!\d(?=\d)){re.escape(wanted.strip().casefold())}(?!(?<=\d)\d)")
-    tests: list[Callable[[str], bool]] = [
-        lambda name: name == wanted,
-        lambda name: name.casefold().split() == wanted.casefold().split(),
-    ]
-    if asked:
-        tests += [
-            lambda name: words(label(name)) == asked,
-            lambda name: site_key(name) == " ".join(asked),
-            lambda name: f" {' '.join(asked)} " in f" {' '.join(words(name))} ",
-            lambda name: fragment.search(name.casefold()) is not None,
-            lambda name: all(words(name).count(word) >= asked.count(word) for word in asked),
-        ]
-    for test in tests:
-        if found := [position for position, name in enumerate(names) if test(name)]:
+class Finder:
+    """Finds the names that fit a wanted one best: exactly, or else ever more loosely."""
+
+    def __init__(self, names: Sequence[str], keys: Sequence[str] | None = None) -> None:
+        self.names = names
+        self._spaced = [f" {spaced(name)} " for name in names]
+        self._whole: dict[tuple[int, str], list[int]] = defaultdict(list)
+        for position, (name, key) in enumerate(
+            zip(names, keys or map(site_key, names), strict=True)
+        ):
+            forms = name, " ".join(name.casefold().split()), spaced(label(name)), key
+            for form in enumerate(forms):
+                self._whole[form].append(position)
+
+    def find(self, wanted: str) -> list[int]:
+        """The positions of the names."""
+        asked, plain = words(wanted), spaced(wanted)
+        forms = [wanted, " ".join(wanted.casefold().split()), *[plain, plain] * bool(asked)]
+        found = next((self._whole[form] for form in enumerate(forms) if form in self._whole), [])
+        if found or not asked:
             return found
-    return []
+        if found := [
+            position for position, name in enumerate(self._spaced) if f" {plain} " in name
+        ]:
+            return found
+        # A fragment may not cut a number, or "site1" would find "site10".
+        fragment = re.compile(rf"(?<!\d(?=\d)){re.escape(wanted.strip().casefold())}(?!(?<=\d)\d)")
+        numbered = list(enumerate(self.names))
+        return [position for position, name in numbered if fragment.search(name.casefold())] or [
+            position
+            for position, name in numbered
+            if all(words(name).count(word) >= asked.count(word) for word in asked)
+        ]
 
 
 def listing(names: Iterable[object], limit: int = 12) -> str:

@@ -1,78 +1,115 @@
 """Check the arguments of ``read_errors`` and run its stages in turn."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import names
-from drcc_jax.tables.assembly import assemble
+from drcc_jax.tables.assembly import assemble, doubt_levels, join, without_totals
 from drcc_jax.tables.model import Floats, Log, Mask, Options, Table
+from drcc_jax.tables.pairing import Site
 from drcc_jax.tables.result import ErrorTable
-from drcc_jax.tables.selection import Menu, Name, Selector, Site, sites_in_one, sites_in_two
+from drcc_jax.tables.selection import Menu, Name, Selector, sides_of, sites_in_one, sites_in_two
 from drcc_jax.tables.series import offers_of
-from drcc_jax.tables.sources import open_table
+from drcc_jax.tables.sources import Source, open_table
 from drcc_jax.tables.workbooks import TwoSheets
 
 
 def run(
-    source: Any,
-    forecast: Any,
-    actual: Any,
-    columns: Any,
-    load: Any,
-    capacity: Any,
+    source: Source | None,
+    forecast: Source | None,
+    actual: Source | None,
+    columns: object,
+    load: object,
+    capacity: object,
     drop_flagged: bool,
+    as_errors: bool,
     settings: dict[str, Any],
 ) -> ErrorTable:
     given = [table is not None for table in (source, forecast, actual)]
     if given not in ([True, False, False], [False, True, True]):
         raise InputError("Give either one table, or both forecast= and actual=.")
-    selectors = _selectors(columns)
-    log = Log()
+    if as_errors and source is None:
+        raise InputError("as_errors=True is for one table, not for forecast= and actual=.")
+    selectors, log = _selectors(columns), Log()
+    # What is opened may have to be opened again, so a generator of paths is gone through first.
+    source, forecast, actual = (
+        list(data) if isinstance(data, Iterator) and not hasattr(data, "read") else data
+        for data in (source, forecast, actual)
+    )
     if source is None:
         sites = _read_two(forecast, actual, selectors, settings, log)
     elif isinstance(settings["sheet"], tuple | list):
         sites = _read_two(source, source, selectors, settings, log)
     else:
-        sites = _read_one(source, selectors, settings, log)
+        sites = _read_one(source, selectors, as_errors, settings, log)
     _check_distinct(sites)
+    joined = join(sites, trial := Log())
+    are_levels = not as_errors and doubt_levels(joined, log)
+    if not are_levels and (selectors is None or len(sites) > len(selectors)):
+        sites = without_totals(joined, log)
+    if len(sites) < len(joined.sites):
+        # A gap in the total must not cost a row.
+        joined = join(sites, trial := Log())
     for site in sites[:20]:
         if site.forecast and site.forecast.name != site.actual.name:
             log.note(f"{site.name!r} is {site.actual.name!r} minus {site.forecast.name!r}.")
-    return assemble(sites, _loads(load, sites), _capacities(capacity, sites), drop_flagged, log)
+    log.notes += trial.notes
+    log.dropped += trial.dropped
+    is_load = _loads(load, sites, log)
+    table = assemble(joined, is_load, _capacities(capacity, sites), drop_flagged, log)
+    for doubt in dict.fromkeys(log.doubts):
+        warnings.warn(doubt, stacklevel=3)
+    return table
 
 
 def _read_one(
-    source: Any, selectors: list[Selector] | None, settings: dict[str, Any], log: Log
+    source: Source,
+    selectors: list[Selector] | None,
+    as_errors: bool,
+    settings: dict[str, Any],
+    log: Log,
 ) -> list[Site]:
     first, second = _options(settings)
-    start = source.tell() if hasattr(source, "seekable") and source.seekable() else None
+    stream: Any = source
+    start = stream.tell() if hasattr(stream, "seekable") and stream.seekable() else None
     try:
         table = open_table(source, "error", first, log)
     except TwoSheets:
         if start is not None:
-            source.seek(start)
+            stream.seek(start)
         return _read_two(source, source, selectors, settings, log)
     if first != second:
         raise InputError("An option may be a pair only with two tables, forecast= and actual=.")
-    return sites_in_one(_menu(table), selectors, log)
+    return sites_in_one(_menu(table), selectors, as_errors, log)
 
 
 def _read_two(
-    forecast: Any, actual: Any, selectors: list[Selector] | None, settings: dict[str, Any], log: Log
+    forecast: Source,
+    actual: Source,
+    selectors: list[Selector] | None,
+    settings: dict[str, Any],
+    log: Log,
 ) -> list[Site]:
     first, second = _options(settings)
     forecasts = open_table(forecast, "forecast", first, log)
-    if actual is forecast and hasattr(actual, "seekable") and actual.seekable():
-        actual.seek(0)
+    stream: Any = actual
+    if actual is forecast and hasattr(stream, "seekable") and stream.seekable():
+        stream.seek(0)
     actuals = open_table(actual, "actual", second, log)
+    is_one = first == second and forecasts.names == actuals.names
+    is_one = is_one and forecasts.cells.equals(actuals.cells)
     if forecasts.source == actuals.source:
         forecasts.source += " (forecast)"
         actuals.source += " (actual)"
-    return sites_in_two(_menu(forecasts), _menu(actuals), selectors, log)
+    menu = _menu(forecasts)
+    if is_one and sides_of(menu):
+        return sites_in_one(menu, selectors, False, log)
+    return sites_in_two(menu, _menu(actuals), selectors, log)
 
 
 def _menu(table: Table) -> Menu:
@@ -89,7 +126,7 @@ def _options(settings: dict[str, Any]) -> tuple[Options, Options]:
     return first, second
 
 
-def _name(value: Any, option: str) -> Name:
+def _name(value: object, option: str) -> Name:
     if isinstance(value, str):
         return str(value)
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
@@ -97,11 +134,11 @@ def _name(value: Any, option: str) -> Name:
     raise InputError(f"{option} takes names or positions, not {value!r}.")
 
 
-def _as_list(value: Any) -> list[Any]:
+def _as_list(value: object) -> list[object]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _selectors(columns: Any) -> list[Selector] | None:
+def _selectors(columns: object) -> list[Selector] | None:
     if columns is None:
         return None
     if isinstance(columns, set | frozenset | Mapping) or not (items := _as_list(columns)):
@@ -122,22 +159,31 @@ def _check_distinct(sites: list[Site]) -> None:
         seen.add((site.forecast, site.actual))
 
 
-def _site_position(wanted: Any, sites: list[Site], option: str) -> int:
-    name = _name(wanted, option)
-    titles = [site.name for site in sites]
-    if isinstance(name, int) and str(name) not in titles and 0 <= name < len(sites):
-        return name
-    full = [f"{site.actual.name} {site.forecast.name if site.forecast else ''}" for site in sites]
-    found = names.matches(str(name), titles) or names.matches(str(name), full)
-    if len(found) != 1:
-        raise InputError(f"{option}: {name!r} must fit exactly one of {names.listing(titles)}.")
-    return found[0]
+def _positions(wanted: Iterable[object], sites: list[Site], option: str) -> list[int]:
+    titles = names.Finder([site.name for site in sites])
+    full = names.Finder([f"{s.actual.name} {s.forecast.name if s.forecast else ''}" for s in sites])
+    positions = []
+    for name in (_name(item, option) for item in wanted):
+        is_position = isinstance(name, int) and str(name) not in titles.names
+        found = [int(name)] if is_position and 0 <= int(name) < len(sites) else []
+        found = found or titles.find(str(name)) or full.find(str(name))
+        if len(found) != 1:
+            shown = names.listing(titles.names)
+            raise InputError(f"{option}: {name!r} must fit exactly one of {shown}.")
+        positions += found
+    return positions
 
 
-def _loads(load: Any, sites: list[Site]) -> Mask:
+def _loads(load: object, sites: list[Site], log: Log) -> Mask:
     is_load = np.full(len(sites), load is True)
     if load is not None and not isinstance(load, bool):
-        is_load[[_site_position(name, sites, "load") for name in _as_list(load)]] = True
+        is_load[_positions(_as_list(load), sites, "load")] = True
+    unmarked = [site for site, marked in zip(sites, is_load, strict=True) if not marked]
+    if alike := [s.name for s in unmarked if names.LOAD_WORDS & set(names.words(s.actual.name))]:
+        (log.doubt if load is None else log.note)(
+            f"{names.listing(alike, 5)} was read as generation. "
+            "If it is load, name it in load=[...]."
+        )
     return is_load
 
 
@@ -147,7 +193,7 @@ def _capacities(capacity: Any, sites: list[Site]) -> Floats:
         return result
     positions: Any = slice(None)
     if hasattr(capacity, "items"):
-        positions = [_site_position(name, sites, "capacity") for name, _ in capacity.items()]
+        positions = _positions((name for name, _ in capacity.items()), sites, "capacity")
         capacity = [value for _, value in capacity.items()]
     try:
         result[positions] = np.asarray(capacity, dtype=float)

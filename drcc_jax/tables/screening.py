@@ -1,8 +1,8 @@
-"""Flag readings that cannot be right, and say what they do to the radius."""
+"""Flag readings that cannot be right, and columns that do not look like errors."""
 
 import numpy as np
+import pandas as pd
 
-from drcc_jax.tables import names
 from drcc_jax.tables.model import Floats, Log, Mask
 
 # Plants run a little over their rating, and draw a little power when idle.
@@ -14,6 +14,9 @@ _FEWEST_ROWS = 20
 # An hour or two, at the usual resolutions.
 _SHIFTS = (1, 2, 4, 8, 12)
 _BLOCK = 2**16
+_FEWEST_LEVELS = 12
+# No forecast worth the name is this many MW off to one side all the time.
+_LARGEST_BIAS = 20.0
 
 
 def beyond_capacity(values: Floats, capacity: float, *, signed: bool) -> Mask:
@@ -59,6 +62,11 @@ def note_oddities(errors: Floats, forecast: Floats | None, sites: list[str], log
     """Point out columns that are valid numbers but unlikely to be what the user meant."""
     if len(errors) < errors.shape[1]:
         log.note(f"There are fewer rows ({len(errors)}) than sites; is the table transposed?")
+    if forecast is not None and not errors.any() and np.ptp(forecast, axis=0).any():
+        log.doubt(
+            "Every error is zero: the same column is on both sides, as forecast and as actual "
+            "values. Name the two with columns=[(forecast name, actual name), ...]."
+        )
     low, high = errors.min(axis=0), errors.max(axis=0)
     seen: dict[tuple[float, float], int] = {}
     for column, site in enumerate(sites):
@@ -69,14 +77,37 @@ def note_oddities(errors: Floats, forecast: Floats | None, sites: list[str], log
             log.note(f"{sites[twin]!r} and {site!r} have the same errors in every row.")
         elif len(errors) >= _FEWEST_ROWS and (low[column] >= 0 or high[column] <= 0):
             log.note(f"The errors of {site!r} never change sign; check its columns and unit.")
-        elif forecast is not None and len(errors) >= _FEWEST_ROWS:
+        if forecast is not None and len(errors) >= _FEWEST_ROWS:
             expected = np.abs(forecast[:, column]).mean()
             found = np.abs(forecast[:, column] + errors[:, column]).mean()
-            if max(expected, found) > 2 * min(expected, found):
-                log.note(
+            smaller, larger = sorted((expected, found))
+            if larger > 2 * smaller:
+                # A curtailed site may halve its output. Energy a quarter-hour is four times off.
+                (log.doubt if larger > 3 * smaller > 0 else log.note)(
                     f"{site!r} averages {found:.4g} MW against a forecast of {expected:.4g} MW; "
                     "check its columns and unit."
                 )
+
+
+def looks_like_levels(values: Floats) -> bool:
+    """Whether a column keeps to one side of zero, and either stays far from it or drifts.
+
+    Errors may keep to one side too, but then they come back near zero, and soon.
+    """
+    if len(values) < _FEWEST_LEVELS:
+        return False
+    values = values[:_BLOCK]
+    is_negative = np.median(values) < 0 and values.mean() < 0
+    values = -values if is_negative else values
+    # An idle plant draws a little power, and a reading or two may be faulty.
+    lowest, low, middle, top = np.quantile(values, [0.01, 0.05, 0.5, 0.99], method="higher")
+    if lowest < -0.03 * top or lowest == top:
+        return False
+    is_far = low > 0.25 * middle and middle > _LARGEST_BIAS
+    ranks = pd.Series(values).rank().to_numpy() - (len(values) + 1) / 2
+    drifts = ranks[1:] @ ranks[:-1] > max(0.5, min(3 / len(values) ** 0.5, 0.7)) * (ranks @ ranks)
+    # Curtailment gives negative errors that last, so there it takes both signs.
+    return bool(is_far and drifts if is_negative else is_far or drifts)
 
 
 def note_shift(errors: Floats, forecast: Floats, log: Log) -> None:
@@ -93,13 +124,8 @@ def note_shift(errors: Floats, forecast: Floats, log: Log) -> None:
     }
     best = min(spreads, key=spreads.__getitem__)
     if spreads[best] < 0.7 * spreads[0]:
-        log.note(
+        log.doubt(
             f"The errors would be {1 - spreads[best] / spreads[0]:.0%} smaller with the forecasts "
             f"moved {abs(best)} row(s) {'later' if best > 0 else 'earlier'}. "
             "Check timezone= and stamps=."
         )
-
-
-def looks_like_load(name: str) -> bool:
-    found = set(names.words(name))
-    return bool(found & {"load", "demand", "consumption", "netzlast", "verbrauch", "consommation"})

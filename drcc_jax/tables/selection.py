@@ -1,26 +1,24 @@
-"""Choose the sites, and pair each forecast column with its actual column."""
+"""Choose the sites among the series that the tables offer."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import names
 from drcc_jax.tables.model import Log
+from drcc_jax.tables.pairing import (
+    ADVICE,
+    Site,
+    pair,
+    pair_all,
+    spare_site_names,
+    without_quantiles,
+)
 from drcc_jax.tables.series import Offer
 
 Name = str | int
 Selector = Name | tuple[Name, Name]
-
-_PAIR_ADVICE = "Name each site's columns with columns=[(forecast name, actual name), ...]."
-
-
-@dataclass(frozen=True)
-class Site:
-    """A site's columns. With no ``forecast``, ``actual`` holds the errors themselves."""
-
-    name: str
-    actual: Offer
-    forecast: Offer | None = None
 
 
 @dataclass(frozen=True)
@@ -31,28 +29,33 @@ class Menu:
     offers: list[Offer]
     has_names: bool
 
-    @property
-    def names(self) -> list[str]:
-        return [offer.name for offer in self.offers]
+    @cached_property
+    def finder(self) -> names.Finder:
+        return names.Finder([o.name for o in self.offers], [o.key for o in self.offers])
 
-    def only(self, *roles: str | None, short: bool = False) -> "Menu":
-        kept = [offer for offer in self.offers if names.role_of(offer.name, short=short) in roles]
-        return Menu(self.source, kept, self.has_names)
+    def of(self, offers: list[Offer]) -> "Menu":
+        return Menu(self.source, offers, self.has_names)
 
-    def usable(self) -> list[Offer]:
-        return [o for o in self.offers if not (o.is_empty or names.is_not_power(o.name))]
+    def amended(self, changes: dict[Offer, Offer]) -> "Menu":
+        return self.of([changes.get(offer, offer) for offer in self.offers])
+
+    def only(self, *roles: str | None) -> "Menu":
+        return self.of([offer for offer in self.offers if offer.role in roles])
+
+    def find(self, wanted: Name) -> list[Offer]:
+        """The series that a name, a fragment of a name, or a position may stand for."""
+        is_position = isinstance(wanted, int) and str(wanted) not in self.finder.names
+        if is_position and 0 <= int(wanted) < len(self.offers):
+            return [self.offers[int(wanted)]]
+        found = [self.offers[position] for position in self.finder.find(str(wanted))]
+        return _usable(found) or found
 
     def pick(self, wanted: Name) -> Offer:
-        """The one series that a name, a fragment of a name, or a position stands for."""
-        is_position = isinstance(wanted, int) and str(wanted) not in self.names
-        if is_position and 0 <= int(wanted) < len(self.offers):
-            return self.offers[int(wanted)]
-        found = [self.offers[position] for position in names.matches(str(wanted), self.names)]
-        found = Menu(self.source, found, self.has_names).usable() or found
+        found = self.find(wanted)
         if not found:
             raise InputError(
                 f"{self.source} has no column {wanted!r}. "
-                f"It offers {names.listing(self.names, 30)}."
+                f"It offers {names.listing(self.finder.names, 30)}."
             )
         if len(found) > 1:
             raise InputError(
@@ -63,52 +66,64 @@ class Menu:
         return found[0]
 
 
-def sites_in_one(menu: Menu, columns: Sequence[Selector] | None, log: Log) -> list[Site]:
+def _usable(offers: list[Offer]) -> list[Offer]:
+    return [offer for offer in offers if offer.is_power and not offer.is_empty]
+
+
+def sides_of(menu: Menu) -> tuple[Menu, Menu] | None:
+    """The forecasts and the actual values of one table, if it has both."""
+    menu = menu.amended(spare_site_names(menu.offers, menu.offers))
+    hinted, measured = (
+        [set(offer.key.split()) for offer in menu.offers if offer.hint == role]
+        for role in ("forecast", "actual")
+    )
+    plain = {offer.key for offer in menu.offers if offer.hint is None}
+    # An abbreviation may be part of a place's name, so it counts only where a partner confirms it.
+    confirmed = any(one <= other or other <= one for one in hinted for other in measured) or any(
+        offer.key in plain for offer in menu.offers if offer.hint == "forecast"
+    )
+    is_forecast = {o: (o.hint if confirmed else o.role) == "forecast" for o in menu.offers}
+    forecasts = [offer for offer in menu.offers if is_forecast[offer]]
+    actuals = [offer for offer in menu.only("actual", None).offers if not is_forecast[offer]]
+    return (menu.of(forecasts), menu.of(actuals)) if forecasts and actuals else None
+
+
+def sites_in_one(
+    menu: Menu, columns: Sequence[Selector] | None, as_errors: bool, log: Log
+) -> list[Site]:
     """The sites of a table of errors, or of one with both forecast and actual columns."""
-    short = all(menu.only(role, short=True).offers for role in ("forecast", "actual"))
-    forecasts = menu.only("forecast", short=short or _has_plain_partner(menu))
-    others = menu.only("actual", None).offers
-    actuals = Menu(menu.source, [o for o in others if o not in forecasts.offers], menu.has_names)
-    paired = bool(forecasts.offers and actuals.offers)
-    if columns is None and paired:
-        sites = _pair_all(forecasts, actuals.only("actual") if _one_each(menu) else actuals)
-        _note_left_out(menu, sites, log)
-        return sites
+    sides = None if as_errors else sides_of(menu)
     if columns is None:
-        sites = [_error_site(menu, o, None) for o in menu.offers if not names.is_not_power(o.name)]
-        sites = sites or [_error_site(menu, menu.offers[0], None)]
+        if sides:
+            forecasts, actuals = sides
+            marked = actuals.only("actual")
+            one_each = len(without_quantiles(forecasts.offers)) == len(marked.offers) == 1
+            sites = _all_pairs(forecasts, marked if one_each else actuals, log)
+        else:
+            offers = [offer for offer in menu.offers if offer.is_power] or menu.offers[:1]
+            sites = [_error_site(menu, offer, as_errors) for offer in offers]
         _note_left_out(menu, sites, log)
         return sites
-    errors = menu.only("error").names
+    errors = menu.only("error").finder
     sites = []
     for wanted in columns:
         if isinstance(wanted, tuple):
-            sites.append(_pair(menu.pick(wanted[0]), menu.pick(wanted[1])))
-        elif paired and (
-            names.matches(str(wanted), forecasts.names) or not names.matches(str(wanted), errors)
-        ):
-            sites.append(_pair(forecasts.pick(wanted), actuals.pick(wanted)))
+            sites += _named_pairs(menu, menu, wanted)
+        elif sides and (sides[0].finder.find(str(wanted)) or not errors.find(str(wanted))):
+            sites += _named_site(*sides, wanted)
         else:
-            sites.append(_error_site(menu, menu.pick(wanted), wanted))
+            offer = menu.pick(wanted)
+            sites.append(_error_site(menu, offer, as_errors or wanted == offer.name))
     return sites
 
 
-def _has_plain_partner(menu: Menu) -> bool:
-    """As in "north" beside "north_fc"."""
-    plain = {names.site_key(name) for name in menu.only(None, short=True).names}
-    return any(names.site_key(name) in plain for name in menu.only("forecast", short=True).names)
-
-
-def _one_each(menu: Menu) -> bool:
-    return len(menu.only("forecast").offers) == len(menu.only("actual").offers) == 1
-
-
-def _error_site(menu: Menu, offer: Offer, wanted: Name | None) -> Site:
-    role = names.role_of(offer.name)
-    if role in ("forecast", "actual") and wanted != offer.name:
+def _error_site(menu: Menu, offer: Offer, insists: bool) -> Site:
+    if offer.role in ("forecast", "actual") and not insists:
         raise InputError(
-            f"{menu.source}: column {offer.name!r} seems to hold {role} values, not errors. Give "
-            "forecast= and actual=, or, if it does hold errors, its full name in columns=[...]."
+            f"{menu.source}: column {offer.name!r} seems to hold {offer.role} values, not errors. "
+            "Give two tables with forecast= and actual=, or pair the columns of this one with "
+            "columns=[(forecast name, actual name), ...]. If it does hold errors, give "
+            "as_errors=True."
         )
     return Site(names.label(offer.name), offer)
 
@@ -117,82 +132,113 @@ def sites_in_two(
     forecasts: Menu, actuals: Menu, columns: Sequence[Selector] | None, log: Log
 ) -> list[Site]:
     """The sites of a table of forecasts and a table of actual values."""
-    likely_forecasts, likely_actuals = (
-        forecasts.only("forecast", None),
-        actuals.only("actual", None),
+    changes = spare_site_names(forecasts.offers, actuals.offers)
+    forecasts, actuals = forecasts.amended(changes), actuals.amended(changes)
+    left, right = (
+        menu.of(menu.only(role, None).offers or menu.offers)
+        for menu, role in ((forecasts, "forecast"), (actuals, "actual"))
     )
     if not any(isinstance(wanted, tuple) for wanted in columns or ()):
-        _refuse_swapped(forecasts, actuals)
-    likely_forecasts = likely_forecasts if likely_forecasts.offers else forecasts
-    likely_actuals = likely_actuals if likely_actuals.offers else actuals
+        _check_order(forecasts, actuals, log)
     if columns is not None:
         return [
-            _pair(forecasts.pick(wanted[0]), actuals.pick(wanted[1]))
-            if isinstance(wanted, tuple)
-            else _pair(likely_forecasts.pick(wanted), likely_actuals.pick(wanted))
+            site
             for wanted in columns
+            for site in (
+                _named_pairs(forecasts, actuals, wanted)
+                if isinstance(wanted, tuple)
+                else _named_site(left, right, wanted)
+            )
         ]
     if forecasts.has_names and actuals.has_names:
-        sites = _pair_all(likely_forecasts, likely_actuals)
+        sites = _all_pairs(left, right, log)
         for menu in (forecasts, actuals):
             _note_left_out(menu, sites, log)
         return sites
     if len(forecasts.offers) != len(actuals.offers):
         raise InputError(
             f"{forecasts.source} has {len(forecasts.offers)} columns and {actuals.source} has "
-            f"{len(actuals.offers)}, and there are no names to pair them by. {_PAIR_ADVICE}"
+            f"{len(actuals.offers)}, and there are no names to pair them by. {ADVICE}"
         )
-    named = actuals if actuals.has_names else forecasts
+    named = (actuals if actuals.has_names else forecasts).offers
     return [
-        Site(names.site_name(name), actual, forecast)
-        for name, actual, forecast in zip(
-            named.names, actuals.offers, forecasts.offers, strict=True
-        )
+        Site(names.site_name(offer.name, offer.key), actual, forecast)
+        for offer, actual, forecast in zip(named, actuals.offers, forecasts.offers, strict=True)
     ]
 
 
-def _refuse_swapped(forecasts: Menu, actuals: Menu) -> None:
-    misplaced = forecasts.only("actual").names, actuals.only("forecast").names
-    if all(misplaced) and not (forecasts.only("forecast").names or actuals.only("actual").names):
-        raise InputError(
-            f"forecast= and actual= seem to be swapped: {forecasts.source} has "
-            f"{misplaced[0][0]!r} and {actuals.source} has {misplaced[1][0]!r}."
-        )
+def _check_order(forecasts: Menu, actuals: Menu, log: Log) -> None:
+    """Object if the actual table sounds more like a forecast than the forecast table does."""
+
+    def lean(roles: set[str | None]) -> int:
+        return ("forecast" in roles) - ("actual" in roles)
+
+    menus = forecasts, actuals
+    message = (
+        f"forecast= and actual= seem to be swapped: {forecasts.source} is given as the forecast, "
+        f"with {names.listing((o.name for o in forecasts.offers), 3)}, and {actuals.source} as the "
+        f"actual values, with {names.listing((o.name for o in actuals.offers), 3)}. If that is "
+        "right, give columns=[(forecast name, actual name), ...]."
+    )
+    stated = [lean({offer.role for offer in menu.offers}) for menu in menus]
+    if stated == [-1, 1]:
+        raise InputError(message)
+    # A name that both tables have says nothing about either.
+    common = set.intersection(*({offer.name for offer in menu.offers} for menu in menus))
+    hinted = [lean({o.hint for o in menu.offers if o.name not in common}) for menu in menus]
+    filed = [lean(set(map(names.role_of, names.words(menu.source)))) for menu in menus]
+    if any(menu.source.startswith("the ") for menu in menus):
+        filed = [0, 0]
+    first, second = hinted if any(hinted) else filed
+    if first < second:
+        log.doubt(message)
 
 
-def _pair(forecast: Offer, actual: Offer) -> Site:
-    if forecast is actual:
-        raise InputError(f"Column {actual.name!r} cannot be both forecast and actual.")
-    name = actual.name if names.site_key(actual.name) else forecast.name
-    return Site(names.site_name(name) if names.site_key(name) else "site 0", actual, forecast)
+def _sources(forecasts: Menu, actuals: Menu) -> str:
+    return " and ".join(dict.fromkeys((forecasts.source, actuals.source)))
 
 
-def _pair_all(forecasts: Menu, actuals: Menu) -> list[Site]:
-    """Pair the columns whose names agree, in the order of the forecasts."""
-    left, right = forecasts.usable(), actuals.usable()
+def _all_pairs(forecasts: Menu, actuals: Menu, log: Log) -> list[Site]:
+    left, right = _usable(forecasts.offers), _usable(actuals.offers)
     if len(left) == len(right) == 1:
-        return [_pair(left[0], right[0])]
-    sites = []
-    left_keys, right_keys = ([names.site_key(o.name) for o in side] for side in (left, right))
-    for forecast, key in zip(left, left_keys, strict=True):
-        partners = [offer for offer, other in zip(right, right_keys, strict=True) if other == key]
-        if len(partners) > 1 or (partners and left_keys.count(key) > 1):
-            rivals = [offer for offer, other in zip(left, left_keys, strict=True) if other == key]
-            raise InputError(
-                f"The columns {names.listing(offer.name for offer in rivals + partners)} can be "
-                f"paired in several ways. {_PAIR_ADVICE}"
-            )
-        sites += [_pair(forecast, partner) for partner in partners]
-    if not sites:
-        raise InputError(
-            f"No forecast column of {forecasts.source} ({names.listing(forecasts.names)}) has "
-            f"values and the name of an actual column of {actuals.source} "
-            f"({names.listing(actuals.names)}). {_PAIR_ADVICE}"
-        )
+        return [pair(left[0], right[0])]
+    sites, doubt = pair_all(left, right, _sources(forecasts, actuals))
+    if doubt:
+        log.doubt(f"{doubt} {ADVICE}")
     return sites
 
 
+def _named_pairs(forecasts: Menu, actuals: Menu, wanted: tuple[Name, Name]) -> list[Site]:
+    """The site that a pair of names stands for, or each site if both fit several."""
+    left, right = (
+        without_quantiles(menu.find(name))
+        for menu, name in zip((forecasts, actuals), wanted, strict=True)
+    )
+    if min(len(left), len(right)) > 1:
+        return pair_all(left, right, _sources(forecasts, actuals))[0]
+    if len(left) == len(right) == 1:
+        return [pair(left[0], right[0])]
+    return [pair(forecasts.pick(wanted[0]), actuals.pick(wanted[1]))]
+
+
+def _named_site(forecasts: Menu, actuals: Menu, wanted: Name) -> list[Site]:
+    """The site of this name. The name of one of its two columns will do."""
+    left, right = forecasts.find(wanted), actuals.find(wanted)
+    central = set(without_quantiles(left + right))
+    left, right = ([offer for offer in side if offer in central] for side in (left, right))
+    if len(left) == len(right) == 1:
+        return [pair(left[0], right[0])]
+    found = left or right
+    is_column = len({offer.title for offer in found}) == 1 and not (left and right)
+    if is_column and (found[0].label or names.role_of(str(wanted), short=True)):
+        left, right = left or _usable(forecasts.offers), right or _usable(actuals.offers)
+        sites, doubt = pair_all(left, right, _sources(forecasts, actuals))
+        if len(sites) == len(found) and not doubt:
+            return sites
+    return [pair(forecasts.pick(wanted), actuals.pick(wanted))]
+
+
 def _note_left_out(menu: Menu, sites: list[Site], log: Log) -> None:
-    used = {offer for site in sites for offer in (site.actual, site.forecast)}
-    if unused := [offer.name for offer in menu.offers if offer not in used]:
+    used = {offer.read for site in sites for offer in (site.actual, site.forecast) if offer}
+    if unused := [offer.name for offer in menu.offers if offer.read not in used]:
         log.note(f"{menu.source}: left out the columns {names.listing(unused, 5)}.")

@@ -12,7 +12,7 @@ from drcc_jax.exceptions import InputError
 from drcc_jax.tables import limits, names, numerals
 from drcc_jax.tables.axis import Axis, build_axis, infer_lengths, show_length
 from drcc_jax.tables.columns import Columns, refuse_times_across, sort_columns
-from drcc_jax.tables.long import GENERIC_VALUE, group_rows
+from drcc_jax.tables.long import GENERIC_VALUE, code_columns, group_rows
 from drcc_jax.tables.model import DAY, HOUR, Floats, Integers, Table
 from drcc_jax.tables.stamps import Stamps, read_stamps
 
@@ -30,10 +30,20 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """A series that a table offers. It is read, and can be refused, only once it is chosen."""
+    """A series that a table offers. It is read, and can be refused, only once it is chosen.
+
+    ``name`` joins the ``label`` of its rows, in a long table, and the ``title`` of its column.
+    ``role`` is what the name calls it, ``hint`` admits abbreviations too, and ``key`` is the site.
+    """
 
     name: str
+    label: str
+    title: str
+    role: str | None
+    hint: str | None
+    key: str
     is_empty: bool
+    is_power: bool
     read: Callable[[], Series]
 
 
@@ -66,12 +76,22 @@ def offers_of(table: Table) -> list[Offer]:
         series = _thin(table, Series(table.source, name, values, axis, counted))
         return _to_megawatts(table, series, table.names[column], label)
 
-    offers = []
-    for label in groups:
-        for position, column in enumerate(columns.values):
-            name = _series_name(table, columns, label, position)
-            offers.append(Offer(name, column in columns.empty, partial(read, label, column, name)))
-    return offers
+    codes = code_columns(table, columns, groups)
+    return [
+        Offer(
+            name := _series_name(table, columns, label, position),
+            label,
+            table.names[column],
+            role=names.role_of(name),
+            hint=names.role_of(name, short=True),
+            key=names.site_key(name),
+            is_empty=column in columns.empty,
+            is_power=column not in codes and not names.is_not_power(name),
+            read=partial(read, label, column, name),
+        )
+        for label in groups
+        for position, column in enumerate(columns.values)
+    ]
 
 
 def _checked_columns(table: Table) -> Columns:
@@ -95,7 +115,7 @@ def _checked_columns(table: Table) -> Columns:
 
 def _series_name(table: Table, columns: Columns, label: str, position: int) -> str:
     title = table.names[columns.values[position]]
-    generic = GENERIC_VALUE.fullmatch(" ".join(names.words(names.label(title))))
+    generic = GENERIC_VALUE.fullmatch(names.spaced(names.label(title)))
     if label and len(columns.values) == 1 and generic:
         return label
     return f"{label} {title or f'site {position}'}".strip()
@@ -151,7 +171,7 @@ def _usable_rows(table: Table, columns: Columns, stamps: Stamps | None) -> Integ
 
 
 def _refuse_hours_across(table: Table, columns: Columns, stamps: Stamps | None) -> None:
-    titles = [names.words(table.names[column]) for column in columns.values]
+    titles = [names.spaced(table.names[column]) for column in columns.values]
     if (
         stamps is None
         or (stamps.seconds % DAY > 0).any()
@@ -159,7 +179,7 @@ def _refuse_hours_across(table: Table, columns: Columns, stamps: Stamps | None) 
     ):
         return
     numbered = re.compile(r"((h|he|hr|hour|p|period) )?\d+")
-    if all(numbered.fullmatch(" ".join(title)) for title in titles):
+    if all(map(numbered.fullmatch, titles)):
         raise InputError(
             f"{table.source} seems to have a row for each day and a column for each period. Give "
             "one row for each time, for example with DataFrame.melt. If the columns are sites, "

@@ -10,19 +10,25 @@ import re
 import tokenize
 import zipfile
 import zlib
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.tables import delimited, frames, limits, names, workbooks
+from drcc_jax.tables import delimited, documents, frames, limits, names, numerals, workbooks
 from drcc_jax.tables.model import Log, Options, Table
+from drcc_jax.tables.stacking import stack
+
+# A path, an open file, several of either, or anything that pandas or NumPy takes for a table.
+Source: TypeAlias = object
 
 _CHUNK = 2**24
+_DEEPEST = 3
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _REFUSED = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as .xlsx or CSV",
     b"\x89HDF": "an HDF5 or NetCDF file. Load it and pass the DataFrame",
     b"MATLAB ": "a MATLAB file. Load it with scipy.io.loadmat and pass the array",
     b"%PDF": "a PDF document. Export the table as CSV",
@@ -31,17 +37,35 @@ _REFUSED = {
     for protocol in range(2, 6)
 }
 _JSON_START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|-?\d[\d.eE+-]*\s*[,\]]))')
+_NO_TABLE = re.compile(r"^\.|^(read.?me|licen[cs]e|notice)\b|\.(pdf|md|html?)$", re.IGNORECASE)
 
 
-def open_table(data: Any, role: str, options: Options, log: Log) -> Table:
-    """Read a path, an open file or an object in memory. ``role`` says what it should hold."""
-    if isinstance(data, str | os.PathLike):
-        path = Path(data)
-        return _from_bytes(path.name or str(path), _read_path(path), role, options, log)
+def open_table(data: Source, role: str, options: Options, log: Log) -> Table:
+    """Read a file, several files, or an object in memory. ``role`` says what it should hold."""
     source = f"the {role} table"
-    if hasattr(data, "read"):
-        return _from_bytes(source, _read_stream(source, data), role, options, log)
-    return frames.from_object(source, data, options, log)
+    is_several = isinstance(data, list | tuple | set) and data and all(map(_is_table, data))
+    items: Any = data if is_several else [data]
+    tables, size = [], 0
+    for number, item in enumerate(sorted(items, key=str) if isinstance(items, set) else items, 1):
+        name = f"{role} table {number}" if is_several else source
+        if isinstance(item, str | os.PathLike):
+            name, content = Path(item).name or str(item), _read_path(Path(item))
+        elif hasattr(item, "read"):
+            content = _read_stream(name, item)
+        else:
+            tables.append(frames.from_object(name, item, options, log))
+            continue
+        for member, unpacked in _unpack(name, content, role, log):
+            limits.check_bytes(member if not size else source, size := size + len(unpacked))
+            tables.append(_from_bytes(member, unpacked, role, options, log))
+    return stack(tables)
+
+
+def _is_table(item: object) -> bool:
+    """Whether an item of a list is a table of its own, and not a row or a number."""
+    if isinstance(item, str):
+        return not numerals.is_number(item)
+    return isinstance(item, os.PathLike | pd.DataFrame) or hasattr(item, "read")
 
 
 def _read_path(path: Path) -> bytes:
@@ -59,7 +83,7 @@ def _read_path(path: Path) -> bytes:
         raise InputError(f"Cannot read {str(path)[:300]}: {reason}.") from None
 
 
-def _read_stream(source: str, stream: Any) -> bytes:
+def _read_stream(source: str, stream: IO[Any] | io.BufferedIOBase) -> bytes:
     content = io.BytesIO()
     try:
         while chunk := stream.read(_CHUNK):
@@ -71,18 +95,11 @@ def _read_stream(source: str, stream: Any) -> bytes:
 
 
 def _from_bytes(source: str, data: bytes, role: str, options: Options, log: Log) -> Table:
-    try:
-        data = _unpack(source, data)
-        is_workbook = data.startswith(b"PK\x03\x04")
-        if is_workbook:
-            members = zipfile.ZipFile(io.BytesIO(data)).infolist()
-            limits.check_bytes(source, sum(member.file_size for member in members), markup=True)
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
-        raise InputError(f"{source} cannot be unpacked: {e}.") from None
     for start, what in _REFUSED.items():
         if data.startswith(start):
             raise InputError(f"{source} is {what}.")
-    if is_workbook:
+    if data.startswith((b"PK\x03\x04", workbooks.OLD_FORMAT)):
+        limits.check_bytes(source, len(data), markup=True)
         return workbooks.read_workbook(source, data, role, options, log)
     if data.startswith(b"\x93NUMPY"):
         return frames.from_object(source, _read_npy(source, data), options, log)
@@ -94,30 +111,56 @@ def _from_bytes(source: str, data: bytes, role: str, options: Options, log: Log)
     if _JSON_START.match(data) or (
         source.lower().endswith((".json", ".jsonl")) and b"{" in data[:200]
     ):
-        return frames.from_json(source, data, options, log)
+        return documents.from_json(source, data, options, log)
     return delimited.read_delimited(source, data, options, log)
 
 
-def _unpack(source: str, data: bytes) -> bytes:
-    """Undo one layer of compression. A workbook stays as it is."""
-    for start, module in _COMPRESSIONS.items():
-        if data.startswith(start):
+def _unpack(
+    source: str, data: bytes, role: str, log: Log, depth: int = 0
+) -> Iterator[tuple[str, bytes]]:
+    """The name and content of each table in a file. A workbook stays as it is."""
+    module = next((m for start, m in _COMPRESSIONS.items() if data.startswith(start)), None)
+    try:
+        if depth > _DEEPEST:
+            raise RuntimeError("it is packed too many times over")
+        if module:
             with module.open(io.BytesIO(data)) as stream:
-                return _read_stream(source, stream)
-    if not data.startswith(b"PK\x03\x04"):
-        return data
-    archive = zipfile.ZipFile(io.BytesIO(data))
-    if "[Content_Types].xml" in archive.namelist():
-        return data
-    files = [m for m in archive.infolist() if not (m.is_dir() or m.filename.startswith("__MACOSX"))]
-    if len(files) != 1:
+                yield from _unpack(source, _read_stream(source, stream), role, log, depth + 1)
+            return
+        archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(b"PK\x03\x04") else None
+        is_workbook = archive is not None and "[Content_Types].xml" in archive.namelist()
+        if archive is not None:
+            size = sum(member.file_size for member in archive.infolist())
+            limits.check_bytes(source, size, markup=is_workbook)
+        if archive is None or is_workbook:
+            yield source, data
+            return
+        members = _members(source, archive, role, log)
+        for member in members:
+            name = f"{member} in {source}" if len(archive.namelist()) > 1 else source
+            with archive.open(member) as stream:
+                yield from _unpack(name, _read_stream(name, stream), role, log, depth + 1)
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
+        raise InputError(f"{source} cannot be unpacked: {e}.") from None
+
+
+def _members(source: str, archive: zipfile.ZipFile, role: str, log: Log) -> list[str]:
+    """The tables in an archive, in the order of their names. Those for ``role``, if names say."""
+    files = [n for n in archive.namelist() if not (n.endswith("/") or n.startswith("__MACOSX"))]
+    tables = [name for name in files if not _NO_TABLE.search(PurePosixPath(name).name)] or files
+    roles = [names.role_of(name, short=True) for name in tables]
+    if {"forecast", "actual"} <= set(roles):
+        if role not in roles:
+            raise workbooks.TwoSheets(f"{source} holds forecasts and actual values.")
+        return [name for name, found in zip(tables, roles, strict=True) if found == role]
+    if not tables or (tables[1:] and tables[0].endswith(".npy")) or "mimetype" in tables:
         raise InputError(
-            f"{source} holds the files {names.listing((m.filename for m in files), 5)}. "
-            "Give one table, as CSV, .xlsx, Parquet, JSON or .npy."
+            f"{source} holds the files {names.listing(files, 5)}. "
+            "Give one table, as CSV, Excel, Parquet, JSON or .npy."
         )
-    limits.check_bytes(source, files[0].file_size)
-    with archive.open(files[0]) as stream:
-        return _read_stream(source, stream)
+    if skipped := sorted(set(files) - set(tables)):
+        log.note(f"{source}: skipped {names.listing(skipped, 3)}.")
+    return sorted(tables, key=lambda name: [word.zfill(20) for word in names.words(name)])
 
 
 def _read_npy(source: str, data: bytes) -> np.ndarray:
@@ -141,7 +184,7 @@ def _read_npy(source: str, data: bytes) -> np.ndarray:
         raise InputError(f"{source} is a damaged .npy file: {error}.") from None
 
 
-def _read_parquet(source: str, data: bytes) -> Any:
+def _read_parquet(source: str, data: bytes) -> pd.DataFrame:
     try:
         import pyarrow
         import pyarrow.parquet

@@ -8,7 +8,7 @@ import pandas as pd
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import dates, names, numerals
-from drcc_jax.tables.columns import ENDS, ISSUES, STARTS, Columns, calendar_seconds
+from drcc_jax.tables.columns import ISSUES, Columns, calendar_seconds, side_of
 from drcc_jax.tables.dates import Moments
 from drcc_jax.tables.model import DAY, HOUR, Floats, Mask, Table
 
@@ -32,7 +32,7 @@ def read_stamps(table: Table, columns: Columns) -> Stamps | None:
     moments, title = _read_dates(table, columns)
     if moments is None:
         return None
-    side = _side(title)
+    side = side_of(title)
     zone = moments.zone or dates.zone_in(title) or table.options.timezone
     if _is_whole_days(moments):
         moments, side = _add_time_of_day(table, columns, moments, zone) or (moments, side)
@@ -66,11 +66,6 @@ def _is_whole_days(moments: Moments) -> bool:
     return not (moments.seconds % DAY > 0).any() and moments.lengths is None
 
 
-def _side(name: str) -> str | None:
-    found = set(names.words(name))
-    return "start" if found & STARTS else "end" if found & ENDS else None
-
-
 def _read_dates(table: Table, columns: Columns) -> tuple[Moments | None, str]:
     """The main date column and its name."""
 
@@ -83,8 +78,10 @@ def _read_dates(table: Table, columns: Columns) -> tuple[Moments | None, str]:
     candidates = _date_candidates(table, columns)
     if not candidates:
         return _from_calendar_parts(table, columns), ""
-    ends = [column for column in candidates if _side(table.names[column]) == "end"]
+    ends = [column for column in candidates if side_of(table.names[column]) == "end"]
     starts = {column: read(column) for column in candidates if column not in ends}
+    ends = ends or _unnamed_end(table, starts)
+    starts = {column: moments for column, moments in starts.items() if column not in ends}
     column, moments = _choose_start(table, starts) if starts else (ends[0], read(ends[0]))
     title = table.names[column]
     ends = [end for end in ends if dates.zone_in(table.names[end]) == dates.zone_in(title)]
@@ -93,17 +90,37 @@ def _read_dates(table: Table, columns: Columns) -> tuple[Moments | None, str]:
     return moments, title
 
 
+def _unnamed_end(table: Table, columns: dict[int, Moments]) -> list[int]:
+    """The second of two columns of times, if each row ends where another starts."""
+    if len(columns) != 2:
+        return []
+    (first, start), (second, end) = ((column, times.seconds) for column, times in columns.items())
+    steps = np.diff(np.unique(start))
+    zones = {dates.zone_in(table.names[column]) for column in columns}
+    if len(zones) > 1 or not len(steps) or (end - start == np.median(steps)).mean() < 0.9:
+        return []
+    if table.names[first] and side_of(table.names[first]) is None:
+        table.log.doubt(
+            f"{table.source}: took {table.title(first)} and {table.title(second)} for the start "
+            "and end of each interval. time_column= names the time that a row is for."
+        )
+    return [second]
+
+
 def _date_candidates(table: Table, columns: Columns) -> list[int]:
     candidates = sorted([*columns.dates, *columns.serials])
     if (wanted := table.options.time_column) is not None:
         titles = [table.names[column] for column in candidates]
-        found = names.matches(str(wanted), titles)
+        found = [candidates[position] for position in names.Finder(titles).find(str(wanted))]
+        if str(wanted) not in titles:
+            found = [column for column in candidates if str(column) == str(wanted)] or found
         if len(found) != 1:
+            shown = ", ".join(_time_option(table, column) for column in candidates)
             raise InputError(
                 f"time_column={wanted!r} is not one of the date columns of {table.source}: "
-                f"{names.listing(titles) or 'it has none'}."
+                f"{shown or 'it has none'}."
             )
-        return [candidates[found[0]]]
+        return found
     valid = [c for c in candidates if not set(names.words(table.names[c])) & ISSUES]
     if candidates and not valid and "year" not in columns.parts:
         raise InputError(
@@ -111,6 +128,10 @@ def _date_candidates(table: Table, columns: Columns) -> list[int]:
             "published, not the time it is for. To use it anyway, name it with time_column=."
         )
     return valid
+
+
+def _time_option(table: Table, column: int) -> str:
+    return f"time_column={table.names[column] or column!r}"
 
 
 def _choose_start(table: Table, starts: dict[int, Moments]) -> tuple[int, Moments]:
@@ -135,7 +156,8 @@ def _choose_start(table: Table, starts: dict[int, Moments]) -> tuple[int, Moment
         if len(zones) == 1 and (np.abs(instants(best) - instants(rival)) > 0).any():
             raise InputError(
                 f"{table.source} has different times in the columns {table.title(best)} and "
-                f"{table.title(rival)}. Say which one the values are for with time_column=."
+                f"{table.title(rival)}. Say which one the values are for with "
+                f"{_time_option(table, best)} or {_time_option(table, rival)}."
             )
     return best, starts[best]
 
@@ -201,20 +223,20 @@ def _add_time_of_day(
 
 
 def _read_clock_columns(table: Table, clocks: list[int]) -> tuple[Moments, str | None]:
-    first, *others = sorted(clocks, key=lambda column: _side(table.names[column]) == "end")
+    first, *others = sorted(clocks, key=lambda column: side_of(table.names[column]) == "end")
     clock = dates.read_moments(table, first, dated=False)
     for column in others:
-        if _side(table.names[column]) == "end":
+        if side_of(table.names[column]) == "end":
             end = dates.read_moments(table, column, dated=False)
             return replace(clock, lengths=(end.seconds - clock.seconds) % DAY), "start"
-    return clock, _side(table.names[first])
+    return clock, side_of(table.names[first])
 
 
 def _read_hours(table: Table, parts: dict[str, int]) -> tuple[Floats, int | None, str | None]:
     """Seconds since midnight, the interval's length if rows are numbered, and the side marked."""
     column = parts["hour"] if "hour" in parts else parts["time"]
     hours = _part(table, column)
-    side = _side(table.names[column])
+    side = side_of(table.names[column])
     if np.nanmax(hours) >= 100:
         wrong = (hours > 2400) | (hours % 100 >= 60)
         if wrong.any():

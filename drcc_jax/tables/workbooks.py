@@ -1,34 +1,47 @@
 """Excel workbooks."""
 
 import datetime
+import importlib
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import pandas as pd
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.tables import limits, names, numerals
+from drcc_jax.tables import limits, names
 from drcc_jax.tables.frames import clock_text
-from drcc_jax.tables.layout import SAMPLE_ROWS, describe_layout, find_layout, trim_body
+from drcc_jax.tables.layout import (
+    SAMPLE_ROWS,
+    Kind,
+    describe_layout,
+    find_layout,
+    kind_of,
+    trim_body,
+)
 from drcc_jax.tables.model import Log, Options, Table
+
+OLD_FORMAT = b"\xd0\xcf\x11\xe0"
+# The rows of each sheet by its title, read anew at each call.
+Sheets = dict[str, Callable[[], Iterator[Sequence[object]]]]
 
 
 class TwoSheets(InputError):
-    """The workbook holds no errors, but a sheet of forecasts and a sheet of readings."""
+    """The workbook or archive holds no errors, but a table of forecasts and one of readings."""
 
 
 def read_workbook(source: str, data: bytes, role: str, options: Options, log: Log) -> Table:
     """Read the sheet that the options name, the only one with numbers, or the one for ``role``."""
-    with _opened(source, data) as workbook:
-        sheet = _choose_sheet(source, workbook.worksheets, role, options.sheet)
-        if len(workbook.worksheets) > 1:
-            source = f"{source}, sheet {sheet.title!r}"
+    with _opened(source, data) as sheets:
+        title = _choose_sheet(source, sheets, role, options.sheet)
+        if len(sheets) > 1:
+            source = f"{source}, sheet {title!r}"
         rows, width = [], 0
-        for row in _rows(sheet):
+        for row in map(_tidy_row, sheets[title]()):
             rows.append(row)
             width = max(width, len(row))
             limits.check_shape(source, len(rows), width)
@@ -44,64 +57,89 @@ def read_workbook(source: str, data: bytes, role: str, options: Options, log: Lo
 
 
 @contextmanager
-def _opened(source: str, data: bytes) -> Iterator[Any]:
+def _opened(source: str, data: bytes) -> Iterator[Sheets]:
+    is_old = data.startswith(OLD_FORMAT)
     try:
-        import openpyxl
+        library = importlib.import_module("xlrd" if is_old else "openpyxl")
     except ImportError:
         raise InputError(f"{source} is an Excel file: pip install 'drcc-jax[excel]'.") from None
     try:
         with warnings.catch_warnings():
             # Its warnings are about styles and extensions, never about values.
             warnings.filterwarnings("ignore", module="openpyxl")
-            yield openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            if is_old:
+                book = library.open_workbook(file_contents=data, logfile=io.StringIO())
+                yield {sheet.name: partial(_old_rows, sheet) for sheet in book.sheets()}
+            else:
+                book = library.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+                yield {sheet.title: partial(_rows, sheet) for sheet in book.worksheets}
     except InputError:
         raise
-    except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise.
-        raise InputError(f"{source} is not a readable .xlsx workbook: {error}") from error
+    except Exception as error:  # Both pass on whatever their XML, zip and record readers raise.
+        raise InputError(
+            f"{source} is not a readable workbook, or is encrypted: {error}. Save it as CSV."
+        ) from error
 
 
-def _rows(sheet: Any) -> Iterator[list[Any]]:
+def _rows(sheet: Any) -> Iterator[Sequence[object]]:
     # The size that a sheet declares is often wrong.
     sheet.reset_dimensions()
-    for cells in sheet.iter_rows(values_only=True):
-        row = [_value(cell) for cell in cells]
-        while row and row[-1] is None:
-            row.pop()
-        yield row
+    return sheet.iter_rows(values_only=True)
 
 
-def _value(cell: Any) -> Any:
+def _old_rows(sheet: Any) -> Iterator[Sequence[object]]:
+    import xlrd
+
+    def value(cell: xlrd.sheet.Cell) -> object:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            if cell.value <= 1:
+                return datetime.timedelta(days=cell.value)
+            return xlrd.xldate_as_datetime(cell.value, sheet.book.datemode)
+        if cell.ctype == xlrd.XL_CELL_NUMBER:
+            return int(cell.value) if cell.value.is_integer() else cell.value
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        # The value of a cell such as #N/A is a code.
+        return cell.value if cell.ctype == xlrd.XL_CELL_TEXT else None
+
+    return ([value(cell) for cell in row] for row in sheet.get_rows())
+
+
+def _tidy_row(cells: Sequence[object]) -> list[object]:
+    row = [_value(cell) for cell in cells]
+    while row and row[-1] is None:
+        row.pop()
+    return row
+
+
+def _value(cell: object) -> object:
     if isinstance(cell, datetime.timedelta):
         return clock_text(cell)
     # Excel stores 24:00 as the start of its first day.
     return "24:00" if cell == datetime.datetime(1900, 1, 1) else cell
 
 
-def _choose_sheet(source: str, sheets: list[Any], role: str, wanted: str | int | None) -> Any:
-    titles = [sheet.title for sheet in sheets]
+def _choose_sheet(source: str, sheets: Sheets, role: str, wanted: str | int | None) -> str:
+    titles = list(sheets)
     if wanted is not None:
         if isinstance(wanted, int) and str(wanted) not in titles:
             found = [wanted] if 0 <= wanted < len(sheets) else []
         else:
-            found = names.matches(str(wanted), titles)
+            found = names.Finder(titles).find(str(wanted))
         if len(found) != 1:
             raise InputError(f"{source} has no single sheet {wanted!r}: {names.listing(titles)}.")
-        return sheets[found[0]]
-    filled = [sheet for sheet in sheets if _has_numbers(sheet)] or sheets[:1]
+        return titles[found[0]]
+    filled = [title for title in titles if _has_numbers(sheets[title]())] or titles[:1]
     if len(filled) == 1:
         return filled[0]
-    roles = [names.role_of(sheet.title, short=True) for sheet in filled]
+    roles = [names.role_of(title, short=True) for title in filled]
     if roles.count(role) == 1:
         return filled[roles.index(role)]
     paired = role == "error" and roles.count("forecast") == roles.count("actual") == 1
     raise (TwoSheets if paired else InputError)(
-        f"{source} has numbers on the sheets {names.listing(sheet.title for sheet in filled)}. "
-        "Choose one with sheet=."
+        f"{source} has numbers on the sheets {names.listing(filled)}. Choose one with sheet=."
     )
 
 
-def _has_numbers(sheet: Any) -> bool:
-    def is_number(cell: Any) -> bool:
-        return cell is not None and numerals.is_number(str(cell)) and not numerals.is_missing(cell)
-
-    return sum(any(map(is_number, row)) for row in islice(_rows(sheet), SAMPLE_ROWS)) > 1
+def _has_numbers(rows: Iterator[Sequence[object]]) -> bool:
+    return sum(Kind.NUMBER in map(kind_of, row) for row in islice(rows, SAMPLE_ROWS)) > 1

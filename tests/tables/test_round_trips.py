@@ -134,7 +134,7 @@ def test_other_formats(kind, seed, start, layout):
     options = {"orient": "records"} if kind == "json" else {}
     getattr(laid_out(hourly, layout | {"minutes": 60}, random), f"to_{kind}")(stream, **options)
     stream.seek(0)
-    assert_allclose(read_errors(stream, columns=SITES[:3]), hourly, rtol=1e-14)
+    assert_allclose(read_errors(stream, columns=SITES[:3], as_errors=True), hourly, rtol=1e-14)
 
 
 PIECES = [

@@ -122,7 +122,9 @@ def test_load_is_negative_injection():
     }
     errors = read_errors(**tables, load=["city"])
     assert (errors.values[0].tolist(), errors.forecast[0].tolist()) == ([3, -3], [1, -2])
-    assert any("If it is load" in note for note in read_errors(**tables).notes)
+    with pytest.warns(UserWarning, match="'city load' was read as generation"):
+        assert any("If it is load" in note for note in read_errors(**tables).notes)
+    assert read_errors(**tables, load=False).values[0].tolist() == [3, 3]
 
 
 def largest_distance(values):

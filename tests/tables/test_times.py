@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import read_errors
 
+# Rising numbers show which row is which.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(output levels|Every error is zero)")
 HOURS = pd.date_range("2024-01-13", periods=48, freq="h")
 
 
@@ -114,7 +116,8 @@ def test_forecasts_on_another_clock_are_pointed_out():
     output = 50 + np.random.default_rng(0).normal(size=300).cumsum()
     actual = frame("2024-01-01", output + np.tile([0.1, -0.1], 150))
     assert not read_errors(forecast=frame("2024-01-01", output), actual=actual).notes
-    errors = read_errors(forecast=frame("2024-01-01 01:00", output), actual=actual)
+    with pytest.warns(UserWarning, match="timezone="):
+        errors = read_errors(forecast=frame("2024-01-01 01:00", output), actual=actual)
     assert "1 row(s) earlier" in errors.notes[0]
 
 
