@@ -12,10 +12,14 @@ _PUBLIC = {
     "batching": "batch_map",
     "calibration": "Calibration calibrate load_calibration",
     "counting": "Certificate Reliability realised reliability",
-    "datasets": "rts_gmlc_data rts_gmlc_system",
+    "datasets": "rts_gmlc_data rts_gmlc_system rts_gmlc_year",
     "exceptions": "InputError SolveError",
     "grid": "Grid read_grid",
     "layer": "DRCCLayer",
+    "operation": (
+        "Backtest History Policy Schedule backtest day_features learn_policy load_policy "
+        "schedule update_policy"
+    ),
     "opf.paper": "paper_system",
     "opf.solution": "Dispatch PerConstraint Slack Solution Status",
     "opf.system": "System",
@@ -39,11 +43,22 @@ if TYPE_CHECKING:
     from drcc_jax.counting import reliability as reliability
     from drcc_jax.datasets import rts_gmlc_data as rts_gmlc_data
     from drcc_jax.datasets import rts_gmlc_system as rts_gmlc_system
+    from drcc_jax.datasets import rts_gmlc_year as rts_gmlc_year
     from drcc_jax.exceptions import InputError as InputError
     from drcc_jax.exceptions import SolveError as SolveError
     from drcc_jax.grid import Grid as Grid
     from drcc_jax.grid import read_grid as read_grid
     from drcc_jax.layer import DRCCLayer as DRCCLayer
+    from drcc_jax.operation import Backtest as Backtest
+    from drcc_jax.operation import History as History
+    from drcc_jax.operation import Policy as Policy
+    from drcc_jax.operation import Schedule as Schedule
+    from drcc_jax.operation import backtest as backtest
+    from drcc_jax.operation import day_features as day_features
+    from drcc_jax.operation import learn_policy as learn_policy
+    from drcc_jax.operation import load_policy as load_policy
+    from drcc_jax.operation import schedule as schedule
+    from drcc_jax.operation import update_policy as update_policy
     from drcc_jax.opf.paper import paper_system as paper_system
     from drcc_jax.opf.solution import Dispatch as Dispatch
     from drcc_jax.opf.solution import PerConstraint as PerConstraint

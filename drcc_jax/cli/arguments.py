@@ -43,6 +43,7 @@ FLAG_OF_KEYWORD = {
     "at": "--at",
 }
 
+_POSITIONAL = {"evaluate": "RESULT ", "dispatch": "POLICY --forecast-file FILE "}
 _EXAMPLES = """\
 examples:
   drcc-jax calibrate                      the built-in 9-bus system, synthetic errors
@@ -51,6 +52,8 @@ examples:
   drcc-jax calibrate --case case118.m --buses 59 116 --forecast 42 42 --errors errors.csv
   drcc-jax sensitivity --sweep load --values 0.9 1 1.1 --relative
   drcc-jax evaluate results/calibrate/result.json --errors next_year.csv
+  drcc-jax backtest --case rts-gmlc       learn on half a year, and operate through the rest
+  drcc-jax dispatch results/backtest/policy.json --forecast-file tomorrow.csv
 
 exit codes: 0 done, 1 no feasible dispatch, 2 bad input, 3 target missed, 4 fault, 130 interrupted
 """
@@ -62,7 +65,7 @@ class _Command(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         arguments, unknown = super().parse_known_args(args, namespace)
         for flag in ("errors", "forecast_file", "actual_file"):
-            files = getattr(arguments, flag) or [None]
+            files = getattr(arguments, flag, None) or [None]
             # In "evaluate --errors new.csv result.json", the flag has taken RESULT too.
             last = Path(files[-1]).expanduser() if files[1:] else None
             if last and getattr(arguments, "result", "") is None and _may_be_result(last):
@@ -95,15 +98,18 @@ def build_parser() -> argparse.ArgumentParser:
         ("solve", "solve one formulation at a given eps", [_point, _system]),
         ("sensitivity", "solve, with all derivatives and a sweep", [_point, _sweep, _system]),
         ("evaluate", "check a saved calibration against new errors", [_evaluation]),
+        ("backtest", "learn a policy from history and test it", [_backtest, _system_by_row]),
+        ("dispatch", "schedule tomorrow with a saved policy", [_dispatch]),
     ):
         command = commands.add_parser(
             name,
             help=summary,
             description=f"{summary.capitalize()}.",
-            usage=f"drcc-jax {name} {'RESULT ' * (name == 'evaluate')}[options]",
+            usage=f"drcc-jax {name} {_POSITIONAL.get(name, '')}[options]",
             allow_abbrev=False,
         )
-        for add_group in (*groups, _errors, _reading, _output):
+        tables = _columns if name == "dispatch" else _errors
+        for add_group in (*groups, tables, _reading, _output):
             add_group(command)
         command.set_defaults(out=f"results/{name}")
     return parser
@@ -171,7 +177,48 @@ def _evaluation(parser: argparse.ArgumentParser) -> None:
     _independent(parser.add_argument)
 
 
-def _system(parser: argparse.ArgumentParser) -> None:
+def _backtest(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("backtest").add_argument
+    add("--target", type=_share, default=0.95, metavar="P", help="joint reliability (default 0.95)")
+    add("--test-from", metavar="WHEN", help="a date, or a row from 1 (default: the middle row)")
+    add("--delay", type=_count, metavar="ROWS", help="until an error is known (default: 36 hours)")
+    add("--steps", type=int, metavar="N", help="through the layer; 0 leaves the statistical fit")
+    add("--no-rivals", action="store_true", help="skip the two rival methods")
+    _demand(add)
+
+
+def _dispatch(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("policy", metavar="POLICY", help="policy.json, or its folder")
+    add = parser.add_argument_group("schedule").add_argument
+    add("--forecast-file", nargs=1, required=True, metavar="FILE", help="the forecasts to schedule")
+    add(
+        "--update",
+        nargs="+",
+        metavar="FILE",
+        help="first count these rows: a file of forecasts and one of actuals, or one of both",
+    )
+    add("--in-place", action="store_true", help="write the new policy over POLICY, not into --out")
+    _demand(add)
+    _solver(add, "structured")
+
+
+def _demand(add: Any) -> None:
+    add("--demand-file", metavar="FILE", help="MW by time: the total, or a column for each bus")
+    add("--demand-columns", nargs="+", metavar="NAME", help="of that file (default: all)")
+
+
+def _solver(add: Any, default: str) -> None:
+    meaning = f"default {default}; structured is faster on large grids"
+    add("--backend", choices=["cvxpylayers", "structured"], default=default, help=meaning)
+    add("--working-set", type=int, metavar="N", help="line limits to carry, if a message asks")
+
+
+def _system_by_row(parser: argparse.ArgumentParser) -> None:
+    _system(parser, one_hour=False)
+    parser.set_defaults(forecast=None, hour=None)
+
+
+def _system(parser: argparse.ArgumentParser, one_hour: bool = True) -> None:
     add = parser.add_argument_group("system").add_argument
     add(
         "--case",
@@ -180,19 +227,18 @@ def _system(parser: argparse.ArgumentParser) -> None:
         "9-bus system)",
     )
     add("--buses", nargs="+", metavar="BUS", help="each site's bus, by the file's number or name")
-    add(
-        "--forecast", nargs="+", type=_forecast, metavar="MW", help="each site's forecast injection"
-    )
+    if one_hour:
+        add(
+            "--forecast",
+            nargs="+",
+            type=_forecast,
+            metavar="MW",
+            help="each site's forecast injection",
+        )
+        add("--hour", help="with --case rts-gmlc: 0 to 8783, or a time such as '2020-07-15 17:00'")
     add("--site-names", nargs="+", metavar="NAME", help="default: the names of the error columns")
-    add("--hour", help="with --case rts-gmlc: 0 to 8783, or a time such as '2020-07-15 17:00'")
     add("--ratings", help="with --case rts-gmlc: continuous, long-term (the default) or short-term")
-    add(
-        "--backend",
-        choices=["cvxpylayers", "structured"],
-        default="cvxpylayers",
-        help="default cvxpylayers; structured is faster on large grids",
-    )
-    add("--working-set", type=int, metavar="N", help="line limits to carry, if a message asks")
+    _solver(add, "cvxpylayers" if one_hour else "structured")
     add("--seed", type=int, default=0, help="of synthetic errors and minibatches (default 0)")
     add = parser.add_argument_group("generators", "One number, or one for each row.").add_argument
     for key, (metavar, meaning) in GENERATOR_OPTIONS.items():
@@ -202,7 +248,7 @@ def _system(parser: argparse.ArgumentParser) -> None:
 
 def _errors(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("errors", "Actual minus forecast injection, rows by sites.")
-    add, choose = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add = group.add_argument
     for flag, meaning in (
         (
             "--errors",
@@ -215,6 +261,18 @@ def _errors(parser: argparse.ArgumentParser) -> None:
     # Absent unless given, as a checkpoint is named after the flags.
     meaning = "the table holds errors, whatever its names and values look like"
     add("--as-errors", action="store_true", default=argparse.SUPPRESS, help=meaning)
+    _add_columns(group)
+    scale = group.add_mutually_exclusive_group().add_argument
+    scale("--scale-std", type=_size, metavar="MW", help="scale to this total standard deviation")
+    scale("--no-scale", action="store_true", help="never scale, even on the built-in system")
+
+
+def _columns(parser: argparse.ArgumentParser) -> None:
+    _add_columns(parser.add_argument_group("columns", "The defaults are those of the backtest."))
+
+
+def _add_columns(group: argparse._ArgumentGroup) -> None:
+    add, choose = group.add_argument, group.add_mutually_exclusive_group().add_argument
     choose("--columns", nargs="+", metavar="NAME", help="the sites, by name or part of a name")
     choose("--column-positions", nargs="+", type=_position, metavar="N", help="the same, from 1")
     choose(
@@ -227,9 +285,6 @@ def _errors(parser: argparse.ArgumentParser) -> None:
     add("--load-columns", nargs="*", metavar="NAME", help="the sites that are load (no name: all)")
     add("--capacity", nargs="+", type=_size, metavar="MW", help="installed, to flag bad readings")
     add("--drop-flagged", action="store_true", help="leave out the rows with a flagged reading")
-    scale = group.add_mutually_exclusive_group().add_argument
-    scale("--scale-std", type=_size, metavar="MW", help="scale to this total standard deviation")
-    scale("--no-scale", action="store_true", help="never scale, even on the built-in system")
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
@@ -288,6 +343,12 @@ def _share(text: str) -> float:
             f"must lie strictly between 0 and 1, but is {text}. Write 95 percent as 0.95."
         )
     return float(text)
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, but is {text}")
+    return int(text)
 
 
 def _position(text: str) -> int:

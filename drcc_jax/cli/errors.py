@@ -15,7 +15,7 @@ from drcc_jax.cli.arguments import FLAG_OF_KEYWORD, RTS_GMLC, TABLE_OPTIONS
 from drcc_jax.cli.console import Console
 from drcc_jax.datasets import rts_gmlc_data
 from drcc_jax.exceptions import InputError
-from drcc_jax.tables import read_errors
+from drcc_jax.tables import ErrorTable, read_errors
 from drcc_jax.uncertainty import synthetic_errors
 
 PAPER_STD = 5.3
@@ -26,7 +26,10 @@ _CHOICES = ("columns", "column_positions", "column_pair", "load_columns", "capac
 
 @dataclasses.dataclass(frozen=True)
 class Errors:
-    """``values`` are the source's times ``scale``. ``names`` is None for synthetic errors."""
+    """``values`` are the source's times ``scale``. ``names`` is None for synthetic errors.
+
+    ``table`` is what was read, and is never scaled.
+    """
 
     source: str
     values: NDArray[np.float64]
@@ -34,6 +37,7 @@ class Errors:
     period: tuple[str, str] | None = None
     mean_forecast: NDArray[np.float64] | None = None
     scale: float = 1.0
+    table: ErrorTable | None = None
 
     @property
     def total_std(self) -> float:
@@ -107,7 +111,7 @@ def read(arguments: argparse.Namespace, console: Console) -> Errors:
             capacity=one_or_all(arguments.capacity),
             drop_flagged=arguments.drop_flagged,
             as_errors="as_errors" in arguments,
-            **{key: _one_or_two(key, getattr(arguments, key)) for key in TABLE_OPTIONS},
+            **table_options(arguments),
         )
     doubts = {str(warning.message) for warning in caught}
     for note in table.notes:
@@ -124,7 +128,12 @@ def read(arguments: argparse.Namespace, console: Console) -> Errors:
         names=table.sites,
         period=None if times is None else (times[0].isoformat(), times[-1].isoformat()),
         mean_forecast=None if table.forecast is None else table.forecast.mean(axis=0),
+        table=table,
     )
+
+
+def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {key: _one_or_two(key, getattr(arguments, key)) for key in TABLE_OPTIONS}
 
 
 def synthetic(

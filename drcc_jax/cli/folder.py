@@ -3,7 +3,7 @@
 import argparse
 import json
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +17,25 @@ _TABLES = (
     *("binding", "lines", "generators", "buses", "jacobian", "sweep", "failures"),
 )
 FILES = (RESULT, PAGE, "frontier.png", "sweep.png", *(f"{name}.csv" for name in _TABLES))
-_INPUT_FLAGS = ("case", "errors", "forecast_file", "actual_file", "result")
+_INPUT_FLAGS = (
+    "case",
+    "errors",
+    "forecast_file",
+    "actual_file",
+    "result",
+    "policy",
+    "demand_file",
+    "update",
+)
 
 
 class Folder:
     """Checks at once that the report can be written, so that no work is done in vain."""
 
-    def __init__(self, arguments: argparse.Namespace) -> None:
+    def __init__(self, arguments: argparse.Namespace, more: Sequence[str] = ()) -> None:
         self.path = Path(arguments.out).expanduser()
         self._check_writable()
-        present = [name for name in FILES if (self.path / name).exists()]
+        present = [name for name in (*FILES, *more) if (self.path / name).exists()]
         self._check_inputs(arguments, present)
         listed = read_report(self.path / RESULT).get("files")
         self._earlier = [name for name in present if isinstance(listed, list) and name in listed]

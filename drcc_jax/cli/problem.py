@@ -23,15 +23,25 @@ _KEPT_FROM_BUILT_IN = ("buses", "forecast", "reserve_cost", "provides_reserve", 
 _QUARTILE_RANGE_OVER_STD = 1.349
 
 
-def load_problem(arguments: argparse.Namespace, console: Console) -> tuple[System, Errors]:
-    arguments = _with_default_errors(arguments)
-    grid, settings = _case(arguments, console)
+def load_problem(
+    arguments: argparse.Namespace,
+    console: Console,
+    learning: Errors | None = None,
+    built_in: System | None = None,
+) -> tuple[System, Errors]:
+    """A backtest gives its ``learning`` rows, and RTS-GMLC's year as the ``built_in`` system."""
+    arguments = with_default_errors(arguments)
+    grid, settings = _case(arguments, console, built_in)
     settings |= _given_settings(arguments, grid, settings)
-    errors = history.read(arguments, console) if history.names_errors(arguments) else None
+    errors = learning
+    if errors is None and history.names_errors(arguments):
+        errors = history.read(arguments, console)
     if errors is not None:
         _check_site_count(errors, settings["buses"])
         errors = _scaled(errors, arguments, console)
         settings["site_names"] = arguments.site_names or _site_names(errors)
+        if learning is not None:
+            settings["forecast"] = errors.mean_forecast
     if "forecast" not in settings:
         settings["forecast"] = _mean_forecast(errors, console)
     if "reserve_cost" not in settings:
@@ -59,7 +69,7 @@ def row_of(names: Sequence[str], given: str, flag: str) -> int:
     )
 
 
-def _with_default_errors(arguments: argparse.Namespace) -> argparse.Namespace:
+def with_default_errors(arguments: argparse.Namespace) -> argparse.Namespace:
     arguments = copy.copy(arguments)
     if not history.names_errors(arguments) and arguments.case == RTS_GMLC:
         arguments.errors = RTS_GMLC
@@ -69,7 +79,9 @@ def _with_default_errors(arguments: argparse.Namespace) -> argparse.Namespace:
     return arguments
 
 
-def _case(arguments: argparse.Namespace, console: Console) -> tuple[Grid, dict[str, Any]]:
+def _case(
+    arguments: argparse.Namespace, console: Console, built_in: System | None
+) -> tuple[Grid, dict[str, Any]]:
     """The grid, and the arguments of System that come with it."""
     hourly = {key: getattr(arguments, key) for key in ("hour", "ratings")}
     hourly = {key: value for key, value in hourly.items() if value is not None}
@@ -78,7 +90,7 @@ def _case(arguments: argparse.Namespace, console: Console) -> tuple[Grid, dict[s
     if arguments.case == RTS_GMLC and (arguments.buses or arguments.forecast):
         raise InputError("--case rts-gmlc has its own sites and forecasts; --hour chooses them.")
     if arguments.case in (None, RTS_GMLC):
-        built_in = paper_system() if arguments.case is None else rts_gmlc_system(**hourly)
+        built_in = built_in or (rts_gmlc_system(**hourly) if arguments.case else paper_system())
         grid = built_in.grid
         settings = {key: getattr(built_in, key) for key in _KEPT_FROM_BUILT_IN}
     elif arguments.buses:
@@ -103,7 +115,8 @@ def _given_settings(
     if arguments.buses:
         given["buses"] = _buses(arguments.buses, grid)
         given["site_names"] = arguments.site_names
-        if built_in and "forecast" not in given and len(given["buses"]) != len(built_in["buses"]):
+        needs_forecast = built_in and "forecast" not in given and arguments.command != "backtest"
+        if needs_forecast and len(given["buses"]) != len(built_in["buses"]):
             raise InputError(f"Give --forecast for the {len(given['buses'])} site(s) in --buses.")
     if arguments.no_reserve:
         names = grid.generators.names

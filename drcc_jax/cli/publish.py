@@ -19,8 +19,8 @@ from drcc_jax.report.page import Page, Section, render
 from drcc_jax.report.tables import Table, as_csv, as_json
 
 FORMAT_VERSION = 1
-# Matrices are written as CSV only.
-_NOT_IN_JSON = ("covariance", "jacobian")
+# Matrices, and tables with a row for each hour, are written as CSV only.
+_NOT_IN_JSON = ("covariance", "jacobian", "rows", "schedule")
 
 
 @dataclasses.dataclass
@@ -33,6 +33,7 @@ class Findings:
         frames: what is written as CSV, by file name without its ending; ``images`` as PNG.
         values: the top-level entries of the result file.
         save: writes the result file, given its path and the extra entries, in place of ``values``.
+        files: the content of further files, by name.
     """
 
     title: str
@@ -45,6 +46,7 @@ class Findings:
     images: dict[str, Chart]
     values: dict[str, Any] = dataclasses.field(default_factory=dict)
     save: Callable[[Path, dict[str, Any]], None] | None = None
+    files: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 def publish(
@@ -57,7 +59,7 @@ def publish(
     console.progress("Drawing the report.")
     sections = [*findings.sections, Section("About the input", items=console.notes)]
     page = Page(findings.title, findings.answer, findings.facts, console.cautions, sections)
-    files: dict[str, str | bytes] = {PAGE: render(page)}
+    files: dict[str, str | bytes] = {PAGE: render(page), **findings.files}
     files |= {f"{name}.png": chart.image("png") for name, chart in findings.images.items()}
     files |= {f"{name}.csv": as_csv(frame) for name, frame in findings.frames.items()}
     report = {

@@ -7,6 +7,7 @@ import numpy as np
 from drcc_jax.datasets.rts_gmlc_files import rts_gmlc_data, table
 from drcc_jax.datasets.rts_gmlc_grid import RATING_COLUMNS, SOLAR, full_load_price, hourly_grid
 from drcc_jax.exceptions import InputError
+from drcc_jax.grid.model import Grid
 from drcc_jax.opf.system import System
 
 Hour = int | str | datetime.datetime | np.datetime64
@@ -36,6 +37,7 @@ def rts_gmlc_system(
         all_year: build one system for every hour, to call with ``load=`` and ``forecast=``. Every
             thermal unit is then treated as a combustion turbine is, hydro is capped at its mean,
             solar is off, and spill is capped by the plant's rating instead of its forecast.
+            :func:`rts_gmlc_year` has each hour's own.
         ratings: the branch limits: ``"continuous"``, or the ``"long-term"`` or ``"short-term"``
             emergency ratings. The limits bound the flows after a forecast error, and continuous
             ratings leave little room for 95% joint reliability.
@@ -45,12 +47,17 @@ def rts_gmlc_system(
     """
     if ratings not in RATING_COLUMNS:
         raise InputError(f"ratings must be one of {', '.join(RATING_COLUMNS)}, not {ratings!r}.")
-    data, units = rts_gmlc_data(), table("gen")
+    data = rts_gmlc_data()
     row = _row_of(hour, data.times)
+    return wind_system(hourly_grid(row, all_year, ratings), data.forecast[row])
+
+
+def wind_system(grid: Grid, forecast: np.ndarray) -> System:
+    data, units = rts_gmlc_data(), table("gen")
     return System(
-        hourly_grid(row, all_year, ratings),
+        grid,
         buses=list(data.buses),
-        forecast=data.forecast[row],
+        forecast=forecast,
         reserve_cost=1.0 + 0.5 * full_load_price(units),
         provides_reserve=~units["Unit Type"].isin(SOLAR).to_numpy(),
         site_names=data.plants,

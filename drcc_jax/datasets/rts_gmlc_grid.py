@@ -25,6 +25,7 @@ SOLAR = ("PV", "RTPV")
 _HYDRO = ("HYDRO", "ROR")
 _SLOW = ("NUCLEAR", "STEAM", "CC")
 _QUICK = ("CT",)
+_WEATHER_FILES = ("Hydro/DAY_AHEAD_hydro", "PV/DAY_AHEAD_pv", "RTPV/DAY_AHEAD_rtpv")
 _CURVE_POINTS = 4
 # About four standard deviations of the total wind error.
 _MARGIN_MW = 1850.0
@@ -126,14 +127,19 @@ def _units(hour: int, all_year: bool, row_of_bus: dict[int, int], notes: Notes) 
 
 def _weather_output(units: "pd.DataFrame", hour: int, all_year: bool) -> np.ndarray:
     """The most that each hydro and solar unit can give, and 0 for the other units."""
-    hydro = series("Hydro/DAY_AHEAD_hydro")
     if all_year:
-        output = hydro.mean().to_dict()
-    else:
-        sources = hydro, series("PV/DAY_AHEAD_pv"), series("RTPV/DAY_AHEAD_rtpv")
-        output = {name: mw for source in sources for name, mw in source.iloc[hour].items()}
-    weather_bound = units["GEN UID"].where(units["Unit Type"].isin(_HYDRO + SOLAR))
-    return np.array([output.get(name, 0.0) for name in weather_bound])
+        return weather_series(units, _HYDRO).mean(axis=0)
+    return weather_series(units, _HYDRO + SOLAR)[hour]
+
+
+def weather_series(units: "pd.DataFrame", kinds: tuple[str, ...] = _HYDRO + SOLAR) -> np.ndarray:
+    """Hours by units: the day-ahead output of those of these kinds, and 0 for the others."""
+    output = np.zeros((len(rts_gmlc_data().times), len(units)))
+    names = units["GEN UID"].where(units["Unit Type"].isin(kinds))
+    for source in map(series, _WEATHER_FILES):
+        listed = names.isin(source.columns).to_numpy()
+        output[:, listed] = source[names[listed]]
+    return output
 
 
 def _priority_list(

@@ -46,7 +46,13 @@ def digest(content: Any) -> str:
 def write_document(
     path: FilePath, kind: str, version: int, content: dict[str, Any], extra: Mapping[str, Any]
 ) -> None:
-    """Write one line for each top-level key. ``extra`` keys are outside the checksum."""
+    write_atomically(path, document_text(kind, version, content, extra))
+
+
+def document_text(
+    kind: str, version: int, content: dict[str, Any], extra: Mapping[str, Any]
+) -> str:
+    """One line for each top-level key. ``extra`` keys are outside the checksum."""
     content = plain(content)
     checksum = {"keys": list(content), "sha256": digest(content)}
     header = {"format": kind, "format_version": version, "checksum": checksum}
@@ -56,7 +62,7 @@ def write_document(
         f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
         for key, value in {**header, **content, **plain(extra)}.items()
     ]
-    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def read_document(path: FilePath, kind: str, version: int) -> dict[str, Any]:

@@ -102,3 +102,21 @@ def test_the_default_hour_can_reach_95_percent_joint_reliability():
     factor = np.linalg.cholesky(np.cov(errors.T))
     solution = dj.DRCCLayer(system)(errors.mean(axis=0), factor, 3.0, 1.0)
     assert dj.reliability(system, solution, errors).joint > 0.95
+
+
+def test_the_year_has_each_hours_own_weather_and_spill():
+    system, history = dj.rts_gmlc_year()
+    names = np.array(system.grid.generators.names)
+    by_weather = np.array(
+        [any(kind in name for kind in ("PV", "HYDRO", "spill")) for name in names]
+    )
+    for row in (12, 3001, 6000):
+        hour = dj.rts_gmlc_system(row)
+        for ours, its in (
+            (history.pmin, hour.grid.generators.pmin),
+            (history.pmax, hour.grid.generators.pmax),
+        ):
+            np.testing.assert_array_equal(ours[row, by_weather], its[by_weather])
+        np.testing.assert_array_equal(history.load[row], hour.grid.buses.load)
+    assert system.grid.generators.in_service[(history.pmax > history.pmin).any(axis=0)].all()
+    assert not system.provides_reserve[["PV" in name for name in names]].any()

@@ -1,0 +1,143 @@
+"""``drcc-jax backtest``: learn a policy on the earlier rows, and operate it through the rest."""
+
+import argparse
+import dataclasses
+import math
+
+import numpy as np
+import pandas as pd
+
+from drcc_jax.cli import errors as tables
+from drcc_jax.cli.arguments import RTS_GMLC
+from drcc_jax.cli.backtest_page import FILES, LEARNED, findings
+from drcc_jax.cli.console import Console, Exit
+from drcc_jax.cli.errors import Errors
+from drcc_jax.cli.folder import Folder
+from drcc_jax.cli.hours import POLICY, Source, known_ahead, local, reading_flags
+from drcc_jax.cli.problem import load_problem, with_default_errors
+from drcc_jax.cli.publish import publish
+from drcc_jax.datasets import rts_gmlc_year
+from drcc_jax.exceptions import InputError
+from drcc_jax.layer import DRCCLayer
+from drcc_jax.operation import Backtest, History, backtest, learn_policy
+from drcc_jax.operation.clock import DAY, HOUR, usual_step
+from drcc_jax.operation.daily import settled
+from drcc_jax.opf.system import System
+from drcc_jax.tables import ErrorTable
+
+_RIVALS = {"quantile regression": "quantile", "static ellipsoid": "static"}
+_DELAY_HOURS = 36
+
+
+def run(arguments: argparse.Namespace, console: Console) -> Exit:
+    folder = Folder(arguments, FILES)
+    arguments = with_default_errors(arguments)
+    console.progress("Reading the input.")
+    errors, table = _read(arguments, console)
+    step = usual_step(None if table.times is None else table.times.values)
+    delay = arguments.delay or math.ceil(_DELAY_HOURS * HOUR / step)
+    start = _first_test_row(table, arguments)
+    # The first test row may not use the errors of the rows just before it.
+    learning = slice(max(start - delay + 1, 0))
+    if not learning.stop:
+        raise InputError(f"There is too little history: {start:,} rows for a delay of {delay:,}.")
+    system, source, history = _history(errors, table, learning, arguments, console)
+    past, future = history[learning], history[start:]
+    console.note(
+        f"Learning on the first {len(past):,} rows, and operating through the last {len(future):,}."
+        f" An error is known {delay:,} rows later."
+    )
+    layer = DRCCLayer(system, arguments.backend, capacity=arguments.working_set)
+    runs: dict[str, Backtest] = {}
+    for name, model in {LEARNED: "default", **({} if arguments.no_rivals else _RIVALS)}.items():
+        console.progress(f"Fitting the {name}.")
+        policy = learn_policy(
+            *(layer, past, arguments.target),
+            seed=arguments.seed,
+            model=model,
+            steps=arguments.steps,
+            progress=console.progress,
+        )
+        console.progress(f"Operating the {name}.")
+        baseline = runs[LEARNED].baseline if runs else None
+        runs[name] = backtest(layer, policy, future, delay=delay, baseline=baseline)
+
+    times = None if table.times is None else local(table.times[start:], arguments)
+    found = findings(runs, times, max(7 * DAY // step, 1), arguments, console)
+    policy = dataclasses.replace(settled(runs[LEARNED].policy), source=dataclasses.asdict(source))
+    found.files[POLICY] = policy.as_json()
+    publish(found, errors.times(source.scale), arguments, folder, console)
+    missed = found.values["reliability_interval"][1] < arguments.target
+    return Exit.TARGET_MISSED if missed else Exit.DONE
+
+
+def _read(arguments: argparse.Namespace, console: Console) -> tuple[Errors, ErrorTable]:
+    if not tables.names_errors(arguments):
+        raise InputError(
+            "A backtest needs a history: --forecast-file and --actual-file, or --errors with a "
+            "table of both. To try it, give --case rts-gmlc."
+        )
+    errors = tables.read(arguments, console)
+    if errors.table is None or errors.table.forecast is None:
+        raise InputError(
+            f"{errors.source} holds errors but no forecasts, which a policy learns from. Give "
+            "--forecast-file and --actual-file, or a table with columns of both."
+        )
+    return errors, errors.table
+
+
+def _first_test_row(table: ErrorTable, arguments: argparse.Namespace) -> int:
+    if arguments.test_from is None:
+        return len(table) // 2
+    if arguments.test_from.isdecimal():
+        start = int(arguments.test_from) - 1
+    elif table.times is None:
+        raise InputError("The tables have no dates, so --test-from must be a row number.")
+    else:
+        times = local(table.times, arguments)
+        try:
+            moment = pd.Timestamp.fromisoformat(arguments.test_from)
+            start = int(np.sum(times < (moment if moment.tz else moment.tz_localize(times.tz))))
+        except (ValueError, TypeError) as error:
+            raise InputError(f"--test-from needs a date such as 2024-01-01: {error}.") from None
+    if not 0 < start < len(table):
+        use = "test" if start > 0 else "learn"
+        raise InputError(
+            f"--test-from {arguments.test_from} leaves no rows to {use} on. "
+            f"There are {len(table):,}"
+            + ("." if table.times is None else f", from {table.times[0]} to {table.times[-1]}.")
+        )
+    return start
+
+
+def _history(
+    errors: Errors,
+    table: ErrorTable,
+    learning: slice,
+    arguments: argparse.Namespace,
+    console: Console,
+) -> tuple[System, Source, History]:
+    """The scale and the system's own forecast come from the learning rows alone."""
+    assert table.forecast is not None
+    seen = dataclasses.replace(
+        errors, values=errors.values[learning], mean_forecast=table.forecast[learning].mean(axis=0)
+    )
+    is_rts_gmlc = arguments.case == RTS_GMLC
+    year = rts_gmlc_year(ratings=arguments.ratings or "long-term")[0] if is_rts_gmlc else None
+    system, seen = load_problem(arguments, console, seen, year)
+    source = Source(
+        flags=reading_flags(arguments),
+        scale=seen.scale,
+        is_rts_gmlc=is_rts_gmlc,
+        has_demand=arguments.demand_file is not None,
+        has_features=table.times is not None,
+    )
+    if not (is_rts_gmlc or source.has_demand):
+        console.caution(
+            "Every row has the case's own load, and the forecasts are injected on top of what the "
+            "case has. --demand-file gives each row its own load."
+        )
+    forecast = table.forecast * source.scale
+    known = known_ahead(source, system, forecast, table.times, arguments, console)
+    history = History(table.values * source.scale, forecast, sites=table.sites, **known)
+    return system, source, history

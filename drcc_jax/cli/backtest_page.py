@@ -1,0 +1,218 @@
+"""What ``drcc-jax backtest`` reports."""
+
+import argparse
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from drcc_jax.cli.console import Console
+from drcc_jax.cli.hours import POLICY, time_labels
+from drcc_jax.cli.publish import Findings
+from drcc_jax.operation import Backtest
+from drcc_jax.operation.dispatcher import slack_mw
+from drcc_jax.report.figures import Chart
+from drcc_jax.report.operation import plot_premiums, plot_radius, plot_reliability
+from drcc_jax.report.page import Section
+from drcc_jax.report.tables import Table
+from drcc_jax.report.text import number, percent
+
+LEARNED = "learned policy"
+FILES = (POLICY, *(f"{name}.csv" for name in ("methods", "months", "levels", "failures", "rows")))
+_LEVELS, _PARTS = 5, 6
+_METHOD_HEADINGS = {
+    "method": "method",
+    "reliability": "reliability",
+    "premium": "premium",
+    "saving_text": "the learned policy saves",
+    "capped": "capped rows",
+    "slack": "slack, MW",
+    "penalty": "penalty",
+}
+Runs = Mapping[str, Backtest]
+
+
+def findings(
+    runs: Runs,
+    times: pd.DatetimeIndex | None,
+    block: int,
+    arguments: argparse.Namespace,
+    console: Console,
+) -> Findings:
+    run, target = runs[LEARNED], arguments.target
+    low, high = run.reliability_interval(block)
+    methods = _methods(runs, block)
+    failures = pd.DataFrame(run.failures(), columns=["limit", "rows"]).set_index("limit")
+    by_time = _by_group(runs, *_periods(times, len(run.held)))
+    by_level = _by_group(runs, *_levels(run))
+    _caution(run, console)
+    table = Table("methods", "Against the rivals", methods, _METHOD_HEADINGS)
+    wide = (9.0, 3.2)
+    sections = [
+        Section(
+            "Premium",
+            "The scheduled cost of energy and reserves per hour, less that with no uncertainty. "
+            "Every method follows the same online rule. The penalty on slack comes on top. "
+            "Intervals are 95%, from resampled blocks of up to a week.",
+            [Chart("Premium of each method", functools.partial(plot_premiums, runs), (9.0, 2.0))],
+            [table],
+        ),
+        Section(
+            "Reliability",
+            "The share of rows in which every limit held. The online rule holds the target on "
+            "average over time, not in each month or at each level of the forecast: the learned "
+            "policy saves by taking more of its misses where margin is dear.",
+            [_group_chart(frame, runs, target) for frame in (by_time, by_level)],
+            [_group_table(*pair, runs) for pair in (("months", by_time), ("levels", by_level))],
+        ),
+        Section(
+            "The radius over time",
+            "A miss raises the radius once its error is known, and each row that holds lowers it a "
+            "little. Each method's radius multiplies its own Σ^½, so compare only their courses.",
+            [Chart("The radius over time", functools.partial(plot_radius, runs), wide)],
+        ),
+        Section(
+            "The limits that failed",
+            "For the learned policy. One row can break several limits: generators that share the "
+            "reserve run out of it together.",
+            tables=[
+                Table("failures", "Rows by limit", failures, {"limit": "limit", "rows": "rows"})
+            ],
+        ),
+    ]
+    savings = [
+        f"{abs(share):.1%} {'below' if share >= 0 else 'above'} the {name}'s"
+        for name, share in methods["saving"].dropna().items()
+    ]
+    return Findings(
+        title=f"Backtest on {run.system.grid.name}",
+        answer=(
+            f"Every limit held in {percent(run.reliability, 1)} of {len(run.held):,} rows, for a "
+            f"target of {100 * target:g}%, at a premium of {number(run.premium)} per hour"
+            + (f": {' and '.join(savings)}." if savings else ".")
+        ),
+        details=f"The policy is in {POLICY}, for drcc-jax dispatch.",
+        facts=[
+            (percent(run.reliability, 1), f"reliability; 95% interval {low:.1%} to {high:.1%}"),
+            (number(run.premium), "premium per hour"),
+            (number(run.penalty), f"penalty per hour, on {number(run.slack)} MW of slack"),
+            (f"{run.capped.sum():,}", "rows capped at the largest feasible margin"),
+        ],
+        sections=sections,
+        printed=[table],
+        frames={
+            "methods": methods.drop(columns="saving_text"),
+            "months": by_time,
+            "levels": by_level,
+            "failures": failures,
+            "rows": _rows(run).set_axis(time_labels(times, len(run.held), arguments)),
+        },
+        images={},
+        values={
+            "target": target,
+            "reliability": run.reliability,
+            "reliability_interval": (low, high),
+            "premium": run.premium,
+            "slack": run.slack,
+            "penalty": run.penalty,
+            "capped": int(run.capped.sum()),
+        },
+    )
+
+
+def _methods(runs: Runs, block: int) -> pd.DataFrame:
+    records = []
+    for name, run in runs.items():
+        share, low, high = (np.nan,) * 3 if name == LEARNED else runs[LEARNED].saving(run, block)
+        records.append(
+            {
+                "method": name,
+                "reliability": run.reliability,
+                "premium": run.premium,
+                "saving": share,
+                "saving_low": low,
+                "saving_high": high,
+                "saving_text": "-" if np.isnan(share) else f"{share:.1%} ({low:.1%} to {high:.1%})",
+                "capped": int(run.capped.sum()),
+                "slack": run.slack,
+                "penalty": run.penalty,
+            }
+        )
+    return pd.DataFrame(records).set_index("method")
+
+
+def _periods(times: pd.DatetimeIndex | None, count: int) -> tuple[str, np.ndarray, list[str]]:
+    if times is not None:
+        months, group = np.unique(times.strftime("%Y-%m"), return_inverse=True)
+        return "month", group, months.tolist()
+    parts = np.array_split(np.arange(1, count + 1), min(_PARTS, count))
+    group = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    return "period in rows", group, [f"{part[0]:,} to {part[-1]:,}" for part in parts]
+
+
+def _levels(run: Backtest) -> tuple[str, np.ndarray, list[str]]:
+    total = run.history.forecast.sum(axis=1)
+    edges = np.quantile(total, np.arange(1, _LEVELS) / _LEVELS)
+    present, group = np.unique(np.searchsorted(edges, total), return_inverse=True)
+    parts = [total[group == level] for level in range(len(present))]
+    return (
+        "total forecast, MW",
+        group,
+        [f"{part.min():,.0f} to {part.max():,.0f}" for part in parts],
+    )
+
+
+def _by_group(runs: Runs, title: str, group: np.ndarray, labels: list[str]) -> pd.DataFrame:
+    columns = {"rows": np.bincount(group)}
+    for name, run in runs.items():
+        means = (
+            pd.DataFrame({"reliability": run.held, "premium": run.premiums}).groupby(group).mean()
+        )
+        columns |= {f"{name} {key}": means[key].to_numpy() for key in means}
+    return pd.DataFrame(columns, pd.Index(labels, name=title))
+
+
+def _group_chart(frame: pd.DataFrame, runs: Runs, target: float) -> Chart:
+    shares = {name: frame[f"{name} reliability"].to_numpy() for name in runs}
+    title = str(frame.index.name)
+    label = title[0].upper() + title[1:]
+    draw = functools.partial(plot_reliability, frame.index.tolist(), shares, target, label)
+    return Chart(f"Reliability by {title}", draw, (5.8, 3.8))
+
+
+def _group_table(name: str, frame: pd.DataFrame, runs: Runs) -> Table:
+    title = str(frame.index.name)
+    keys = [title, "rows", *(f"{run} {key}" for key in ("reliability", "premium") for run in runs)]
+    return Table(name, f"By {title}", frame, {key: key for key in keys})
+
+
+def _rows(run: Backtest) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "forecast": run.history.forecast.sum(axis=1),
+            "error": run.history.errors.sum(axis=1),
+            "reserve_up": run.solution.reserve_up.sum(axis=1),
+            "reserve_down": run.solution.reserve_down.sum(axis=1),
+            "held": run.held,
+            "wanted_radius": run.wanted,
+            "radius": run.radius,
+            "capped": run.capped,
+            "premium": run.premiums,
+            "slack": slack_mw(run.solution),
+            "penalty": run.solution.slack.penalty,
+        }
+    )
+
+
+def _caution(run: Backtest, console: Console) -> None:
+    if run.capped.any():
+        console.caution(
+            f"In {run.capped.sum():,} row(s) the grid could not carry the wanted radius. They got "
+            f"the largest feasible one; {np.sum(run.capped & ~run.held):,} of those then failed."
+        )
+    if run.penalty > 0:
+        console.caution(
+            "Some rows were infeasible with no margin at all. They were dispatched with slack, "
+            f"whose penalty of {number(run.penalty)} per hour is not in the premium."
+        )

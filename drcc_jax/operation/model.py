@@ -1,0 +1,104 @@
+"""Any map from a forecast to μ and Σ^½, split into its code and its numbers."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.arrays import Array, Floats
+from drcc_jax.exceptions import InputError
+from drcc_jax.operation import band
+from drcc_jax.operation.history import History
+
+Weights: TypeAlias = dict[str, Array]
+Statistics: TypeAlias = tuple[jax.Array, jax.Array]
+# A callable pytree, or a pair of a function and its parameters.
+OwnModel: TypeAlias = Callable[..., Statistics] | tuple[Callable[..., Statistics], object]
+
+_BLOCK = 64
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """Training changes ``weights`` and leaves ``constants``. ``apply`` takes both, then one row."""
+
+    weights: Weights
+    constants: Weights
+    apply: Callable[..., Statistics] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_own(self) -> bool:
+        return self.apply is not band.band
+
+    def __call__(self, forecast: Array, features: Array) -> Statistics:
+        return self.apply(self.weights, self.constants, forecast, features)
+
+    def with_weights(self, weights: Weights) -> "Model":
+        return dataclasses.replace(self, weights=weights)
+
+    def predict(self, history: History) -> tuple[Floats, Floats]:
+        """μ and Σ^½ for each row, in blocks of one size so that one compilation serves all."""
+        blocks = []
+        for start in range(0, len(history), _BLOCK):
+            rows = np.minimum(np.arange(start, start + _BLOCK), len(history) - 1)
+            blocks.append(_predict(self, history.forecast[rows], history.features[rows]))
+        mu, factor = (np.concatenate(parts)[: len(history)] for parts in zip(*blocks, strict=True))
+        if not (np.isfinite(mu).all() and np.isfinite(factor).all()):
+            raise InputError("The model gives NaN or infinity for μ or Σ^½.")
+        return mu.astype(float), factor.astype(float)
+
+
+@jax.jit
+def _predict(model: Model, forecast: Array, features: Array) -> Statistics:
+    return jax.vmap(model)(forecast, features)
+
+
+def static_model(history: History) -> Model:
+    constants = band.constants_of(history)
+    return Model(dict(band.zero_weights(constants)), dict(constants), band.band)
+
+
+def own_model(given: OwnModel, sites: int, features: int) -> Model:
+    """The floating-point arrays in a user's model are its weights, each named by its path."""
+    if isinstance(given, tuple) and len(given) == 2 and callable(given[0]):
+        given = jax.tree_util.Partial(*given)
+    if not callable(given):
+        raise InputError(
+            f"model is a {type(given).__name__}. Give 'default', 'static' or 'quantile', an "
+            "Equinox module, or a pair (function, parameters)."
+        )
+    paths, structure = jax.tree_util.tree_flatten_with_path(given)
+    leaves = {f"{n}:{jax.tree_util.keystr(path)}": leaf for n, (path, leaf) in enumerate(paths)}
+    weights = {
+        name: leaf
+        for name, leaf in leaves.items()
+        if isinstance(leaf, jax.Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    }
+    model = Model(weights, {}, functools.partial(_apply_own, structure, leaves))
+    _check_shapes(model, sites, features)
+    return model
+
+
+def _apply_own(
+    structure: Any, leaves: dict[str, object], weights: Weights, _: Weights, *row: Array
+) -> Statistics:
+    mu, factor = jax.tree.unflatten(structure, (leaves | weights).values())(*row)
+    return jnp.asarray(mu, float), jnp.asarray(factor, float)
+
+
+def _check_shapes(model: Model, sites: int, features: int) -> None:
+    contract = (
+        f"model(forecast, features) gets one row, of {sites} and {features} numbers, and must "
+        f"return μ of shape ({sites},) and Σ^½ of shape ({sites}, {sites})"
+    )
+    try:
+        mu, factor = jax.eval_shape(model, jnp.ones(sites), jnp.ones(features))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{contract}, but it failed: {error}") from error
+    if (mu.shape, factor.shape) != ((sites,), (sites, sites)):
+        raise InputError(f"{contract}, but it returns {mu.shape} and {factor.shape}.")

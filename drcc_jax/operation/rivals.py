@@ -1,0 +1,67 @@
+"""The quantile-regression rival, with its two free choices made on the grid's own costs."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from drcc_jax.layer import DRCCLayer
+from drcc_jax.operation.band import with_contrast
+from drcc_jax.operation.dispatcher import dispatch, scheduled_cost
+from drcc_jax.operation.fitting import fit_quantiles
+from drcc_jax.operation.history import History
+from drcc_jax.operation.model import Model
+from drcc_jax.operation.radius import find_radius
+
+_SHARES_BELOW = (0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95)
+_CONTRASTS = (0.4, 0.55, 0.75, 1.0, 1.3, 1.7, 2.2)
+_MOST_ROWS = 1500
+
+
+def quantile_model(
+    layer: DRCCLayer,
+    static: Model,
+    rows: History,
+    target: float,
+    seed: int,
+    report: Callable[[str], None],
+) -> Model:
+    """The default model, fitted by the pinball loss alone.
+
+    Up and down reserve differ in price, and lines may or may not bind. So the split of the misses
+    between the tails, and the width of the differences between sites, are those that make the
+    learning rows cheapest at the target.
+    """
+    least = round(10 / (1 - target))
+    drawn = np.random.default_rng(seed).permutation(len(rows))[: max(_MOST_ROWS, least)]
+    sample = rows.take(np.sort(drawn))
+
+    @functools.cache
+    def fitted(below: float) -> Model:
+        return fit_quantiles(static, rows, target, seed, below=below)
+
+    def model(below: float, contrast: float) -> Model:
+        return static.with_weights(with_contrast(fitted(below).weights, contrast))
+
+    @functools.cache
+    def cost(below: float, contrast: float) -> float:
+        report(f"Trying {below:.0%} of misses below the band, and contrasts times {contrast:g}.")
+        candidate = model(below, contrast)
+        radius = find_radius(layer, candidate, sample, target).radius
+        return float(
+            np.nanmean(scheduled_cost(dispatch(layer, candidate, sample, radius).solution))
+        )
+
+    below = _walk_downhill(_SHARES_BELOW, lambda share: cost(share, 1.0))
+    return model(below, _walk_downhill(_CONTRASTS, lambda contrast: cost(below, contrast)))
+
+
+def _walk_downhill(choices: Sequence[float], cost: Callable[[float], float]) -> float:
+    """From the middle choice, step to a cheaper neighbour while there is one."""
+    place = len(choices) // 2
+    for step in (1, -1):
+        while 0 <= place + step < len(choices) and cost(choices[place + step]) < cost(
+            choices[place]
+        ):
+            place += step
+    return choices[place]

@@ -1,0 +1,87 @@
+"""Plots of backtests and schedules."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from drcc_jax.arrays import Floats
+from drcc_jax.report.style import BLUE, GREY, INK, ORANGE, legend_above, styled, thousands
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from drcc_jax.operation import Backtest
+
+# The first run is the learned policy, and the others are its rivals.
+_COLOURS = (BLUE, ORANGE, GREY)
+_MARKERS = ("o", "s", "^")
+_MOST_TICKS = 12
+
+
+def plot_reliability(
+    groups: list[str], shares: Mapping[str, Floats], target: float, xlabel: str, ax: "Axes"
+) -> "Axes":
+    styled(ax, xlabel, "Reliability, %")
+    places = np.arange(len(groups))
+    for order, (name, values) in enumerate(shares.items()):
+        look = {"color": _COLOURS[order], "marker": _MARKERS[order], "zorder": 5 - order}
+        ax.plot(places, 100 * values, label=name, lw=1.0 if order else 2.0, ms=4, **look)  # type: ignore[arg-type]
+    ax.axhline(100 * target, color=INK, lw=0.8, ls="--", label="target")
+    stride = -(-len(groups) // _MOST_TICKS)
+    ax.set_xticks(places[::stride], groups[::stride], rotation=30, ha="right")
+    legend_above(ax, 4)
+    return ax
+
+
+def plot_premiums(runs: Mapping[str, "Backtest"], ax: "Axes") -> "Axes":
+    styled(ax, "Premium per hour", grid="x")
+    premiums = [run.premium for run in runs.values()]
+    bars = ax.barh(list(runs), premiums, color=_COLOURS[: len(runs)], height=0.6)
+    labels = [f"{run.premium:,.0f} at {run.reliability:.1%}" for run in runs.values()]
+    ax.bar_label(bars, labels, padding=4, color=INK, fontsize="small")
+    ax.xaxis.set_major_formatter(thousands)
+    ax.margins(x=0.25)
+    ax.invert_yaxis()
+    return ax
+
+
+def plot_radius(runs: Mapping[str, "Backtest"], ax: "Axes") -> "Axes":
+    """The radius that each rule asked for, and the rows in which the first run got less."""
+    first = next(iter(runs.values()))
+    when = _time_axis(ax, first.history.times, len(first.held), "Radius")
+    for order, (name, run) in enumerate(runs.items()):
+        width = 0.9 if order else 1.8
+        ax.plot(when, run.wanted, color=_COLOURS[order], lw=width, label=name, zorder=5 - order)
+    if first.capped.any():
+        carried = when[first.capped], first.radius[first.capped]
+        ax.plot(*carried, "x", color=INK, ms=3, mew=0.7, label="all that the grid could carry")
+    legend_above(ax, 4)
+    return ax
+
+
+def plot_schedule(
+    times: np.ndarray | None, forecast: Floats, up: Floats, down: Floats, ax: "Axes"
+) -> "Axes":
+    when = _time_axis(ax, times, len(forecast), "Total injection of the sites, MW")
+    ax.fill_between(
+        when, forecast - up, forecast, color=ORANGE, alpha=0.3, lw=0, label="up reserve"
+    )
+    ax.fill_between(
+        when, forecast, forecast + down, color=BLUE, alpha=0.3, lw=0, label="down reserve"
+    )
+    ax.plot(when, forecast, color=INK, marker=".", label="forecast")
+    ax.yaxis.set_major_formatter(thousands)
+    legend_above(ax)
+    return ax
+
+
+def _time_axis(ax: "Axes", times: np.ndarray | None, count: int, ylabel: str) -> np.ndarray:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    styled(ax, "Row" if times is None else "", ylabel)
+    if times is None:
+        return np.arange(1, count + 1)
+    ax.xaxis.set_major_locator(locator := AutoDateLocator())
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return times

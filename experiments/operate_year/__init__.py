@@ -1,0 +1,1 @@
+"""Learned policies against their rivals, operated through real years."""

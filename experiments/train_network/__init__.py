@@ -1,1 +1,0 @@
-"""Train a network through the layer on the RTS-GMLC year, and compare it on later months."""

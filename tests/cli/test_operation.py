@@ -1,0 +1,131 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import drcc_jax as dj
+from tests.cli.conftest import run
+from tests.operation.shared import hours, synthetic
+
+SITES = ["<b>North</b>", "South"]
+ROWS = synthetic(840, seed=7)
+
+
+def export(path, values, rows=slice(None), columns=SITES):
+    frame = pd.DataFrame(values, pd.Index(hours(len(values)), name="time"), columns)
+    frame.iloc[rows].to_csv(path)
+    return path
+
+
+def pair(folder, rows, errors=ROWS.errors):
+    forecast = export(folder / "forecast.csv", ROWS.forecast, rows)
+    return forecast, export(folder / "actual.csv", ROWS.forecast + errors, rows)
+
+
+def backtest(folder, *flags, errors=ROWS.errors):
+    forecast, actual = pair(folder, slice(792), errors)
+    demand = export(folder / "demand.csv", np.linspace(400, 470, 840), columns=["total"])
+    files = "--forecast-file", forecast, "--actual-file", actual, "--demand-file", demand
+    settings = "--test-from", "2031-01-26", "--scale-std", 4, "--out", folder / "out"
+    return run("backtest", *files, *settings, *flags)
+
+
+def radius_in(path):
+    return dj.load_policy(path).radius
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_layer_for_all_commands():
+    layers = {}
+
+    def build(system, backend, **options):
+        return layers.setdefault(system.site_names, dj.DRCCLayer(system, backend, **options))
+
+    with pytest.MonkeyPatch.context() as patch:
+        for command in ("backtest", "dispatch"):
+            patch.setattr(f"drcc_jax.cli.{command}.DRCCLayer", build)
+        yield
+
+
+@pytest.fixture(scope="module")
+def tested(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("backtest")
+    outcome = backtest(folder, "--steps", 5, "--traceback")
+    assert outcome.code == 0, outcome.err
+    return folder
+
+
+def test_backtest_writes_a_page_whose_tables_agree(tested):
+    rows, months, levels, methods = (
+        pd.read_csv(tested / "out" / f"{name}.csv")
+        for name in ("rows", "months", "levels", "methods")
+    )
+    result = json.loads((tested / "out" / "result.json").read_text())
+    assert len(rows) == 192 and rows["time"][0] == "2031-01-26T00:00:00"
+    assert result["reliability"] == rows["held"].mean() == pytest.approx(methods["reliability"][0])
+    assert result["premium"] == pytest.approx(rows["premium"].mean())
+    assert methods["saving"][2] == pytest.approx(1 - methods["premium"][0] / methods["premium"][2])
+    assert months["month"].tolist() == ["2031-01", "2031-02"]
+    for table in (months, levels):
+        mean = np.average(table["learned policy reliability"], weights=table["rows"])
+        assert mean == pytest.approx(result["reliability"])
+    page = (tested / "out" / "report.html").read_text("utf-8")
+    assert page.count("<img") == 4 and "<b>" not in page and "&lt;b&gt;North" in page
+
+
+def test_nothing_is_scaled_or_learned_with_hindsight(tested, tmp_path):
+    errors = ROWS.errors.copy()
+    errors[600 - 35 :] *= 3
+    backtest(tmp_path, "--steps", 5, "--no-rivals", errors=errors)
+    first, second = (pd.read_csv(folder / "out" / "rows.csv") for folder in (tested, tmp_path))
+    assert first["reserve_up"][:36].tolist() == second["reserve_up"][:36].tolist()
+    assert second["reserve_up"][100:].sum() > first["reserve_up"][100:].sum()
+
+
+def test_dispatch_schedules_tomorrow_and_counts_a_day_once(tested, tmp_path):
+    policy = shutil.copy(tested / "out" / "policy.json", tmp_path)
+    before, scale = radius_in(policy), dj.load_policy(policy).source["scale"]
+    tomorrow = export(
+        tmp_path / "tomorrow.csv", ROWS.forecast[:, ::-1], slice(816, 840), SITES[::-1]
+    )
+    flags = "--forecast-file", tomorrow, "--demand-file", tested / "demand.csv"
+    update = "--update", *pair(tmp_path, slice(780, 816), 4 * ROWS.errors)
+
+    outcome = run("dispatch", policy, *flags, *update, "--out", "first")
+    assert outcome.code == 0 and "counted 24 new row(s) and skipped 12" in outcome.out
+    assert radius_in(policy) == before < radius_in("first/policy.json")
+    units = pd.read_csv("first/schedule.csv").groupby("time")
+    supply = units["generation"].sum() + scale * ROWS.forecast[816:].sum(axis=1)
+    np.testing.assert_allclose(supply, np.linspace(400, 470, 840)[816:], atol=1e-6)
+    np.testing.assert_allclose(units["participation"].sum(), 1, atol=1e-6)
+
+    for counted in (24, 0):
+        outcome = run("dispatch", policy, *flags, *update, "--in-place")
+        assert f"counted {counted} new" in outcome.out
+        assert radius_in(policy) == radius_in("first/policy.json")
+    assert "--in-place" in run("dispatch", "first", *flags, "--out", "first").err
+
+
+def test_bad_input_is_named(tested, tmp_path):
+    holed = ROWS.forecast.copy()
+    holed[820, 1] = np.nan
+    late, demand = slice(816, 840), ("--demand-file", tested / "demand.csv")
+    short = "--demand-file", export(tmp_path / "short.csv", np.ones(830), columns=["total"])
+    for forecast, flags, message in [
+        ((holed, late), demand, "missing value: 1"),
+        ((ROWS.forecast, late, ["East", "West"]), demand, "has no column"),
+        ((ROWS.forecast, late), (), "give --demand-file"),
+        ((ROWS.forecast, late), short, "lacks 10 of the forecasts' times"),
+    ]:
+        path = export(tmp_path / "tomorrow.csv", *forecast)
+        outcome = run("dispatch", tested / "out", "--forecast-file", path, *flags)
+        assert outcome.code == 2 and message in outcome.err
+    for outcome, message in [
+        (run("backtest"), "--case rts-gmlc"),
+        (run("backtest", "--errors", export(tmp_path / "e.csv", ROWS.errors)), "no forecasts"),
+        (backtest(tmp_path, "--test-from", "2040-01-01"), "no rows to test on"),
+        (backtest(tmp_path, "--test-from", "60"), "too little history"),
+    ]:
+        assert outcome.code == 2 and message in outcome.err
