@@ -7,9 +7,11 @@ from drcc_jax.arrays import Floats
 from drcc_jax.calibration.options import Options
 from drcc_jax.calibration.search import ScaleSearch, Trial
 from drcc_jax.calibration.split import Split
-from drcc_jax.counting.certificate import Certificate, Examiner, rows_to_certify
+from drcc_jax.counting.certificate import Certificate, rows_to_certify
 from drcc_jax.counting.count import rows_held
-from drcc_jax.counting.dependence import inflation
+from drcc_jax.counting.dependence import inflation, is_dependent
+from drcc_jax.counting.examiner import Examiner, descend
+from drcc_jax.counting.exposure import exposure_of
 from drcc_jax.counting.rows import repeat_notes
 
 
@@ -24,17 +26,27 @@ def certified(
     """The dispatch to return and its certificate.
 
     Whether to climb the ladder at all is settled on the tuning rows: a choice that looked at the
-    held-out ones first would spend confidence.
+    held-out ones first would spend confidence. Only a refusal to give any bound may do that.
     """
     system, rows = search.layer.system, table[split.held_out]
-    on_tuning = rows_held(system, tuned.solution, search.rows)
+    on_tuning, on_held_out = (rows_held(system, tuned.solution, x) for x in (search.rows, rows))
     known = max(worth, inflation(on_tuning)) if worth > 1 else None
-    examiner = Examiner(rows, options.target, options.confidence, options.independent, known)
-    on_held_out = rows_held(system, tuned.solution, rows)
+    if known is None and is_dependent(rows):
+        known = 1.0
+    examiner = Examiner(
+        rows, options.target, options.confidence, options.independent, known, search.rows
+    )
+
+    def examine(trial: Trial) -> Certificate:
+        exposure = exposure_of(system, trial.solution, examiner.moments)
+        return examiner.examine(rows_held(system, trial.solution, rows), exposure)
+
+    first = examine(tuned)
+    spread = max(first.rows / first.effective_rows, inflation(on_tuning))
     examiner.notes += repeat_notes(split.repeated)
-    examiner.note_drift(on_tuning, on_held_out)
-    if not options.certify or tuned.held < search.needed(options.target):
-        return tuned, examiner.examine(on_held_out)
+    examiner.note_drift(on_tuning, on_held_out, 1.0 if first.independent else spread)
+    if not options.certify or first.withheld or tuned.held < search.needed(options.target):
+        return tuned, examine(tuned)
 
     fewest = rows_to_certify(1.0, options.target, options.confidence, known or 1.0)
     if fewest is not None and len(rows) < fewest:
@@ -44,12 +56,10 @@ def certified(
             f"raised. Give at least {in_all:,} rows in all, and "
             "several times as many for a dispatch that is not overcautious."
         )
-        return tuned, dataclasses.replace(examiner.examine(on_held_out), rows_needed=fewest)
+        return tuned, dataclasses.replace(examine(tuned), rows_needed=fewest)
 
     ladder = search.ladder(tuned)
-    rung, certificate = examiner.descend(
-        len(ladder), lambda rung: rows_held(system, ladder[rung].solution, rows)
-    )
+    rung, certificate = descend(len(ladder), lambda rung: examine(ladder[rung]))
     if not certificate.certified:
         note = (
             "This is the most cautious dispatch that was tried; certify=False gives the tuned one."

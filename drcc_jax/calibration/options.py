@@ -1,7 +1,6 @@
 """The checked settings of a calibration."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,6 @@ from drcc_jax.uncertainty.inputs import plain_number, whole_number
 TUNABLE = ("radius", "eps", "shape", "allocation")
 MAX_STEPS = 1_000_000
 MAX_BATCH_SIZE = 65_536
-
-
-@functools.cache
-def _default_optimizer() -> Any:
-    import optax
-
-    # The large eps keeps Adam from turning a gradient that is only solver noise into a full step.
-    return optax.chain(optax.clip_by_global_norm(3.0), optax.adam(0.04, b2=0.99, eps=1e-3))
 
 
 @dataclasses.dataclass
@@ -49,9 +40,8 @@ class Options:
         self.tune = _names(self.tune)
         self.formulation = self._formulation()
         self.eps, self.trim = plain_number("eps", self.eps), plain_number("trim", self.trim)
-        if self.optimizer is None:
-            self.optimizer = _default_optimizer()
-        if not all(callable(getattr(self.optimizer, name, None)) for name in ("init", "update")):
+        methods = (getattr(self.optimizer, name, None) for name in ("init", "update"))
+        if self.optimizer is not None and not all(map(callable, methods)):
             raise InputError(
                 f"optimizer must be an optax optimiser, such as optax.adam(0.04), not "
                 f"{self.optimizer!r}."

@@ -9,14 +9,13 @@ from numpy.typing import ArrayLike
 
 from drcc_jax.arrays import Floats
 from drcc_jax.calibration.certify import certified
-from drcc_jax.calibration.descent.checkpoint import Checkpoint
-from drcc_jax.calibration.descent.run import Descent, Progress
+from drcc_jax.calibration.fingerprint import Fingerprint
 from drcc_jax.calibration.options import Options
 from drcc_jax.calibration.result import Calibration
 from drcc_jax.calibration.scaling import Scaling
 from drcc_jax.calibration.search import Design, ScaleSearch, Trial
 from drcc_jax.calibration.split import split_rows
-from drcc_jax.calibration.stages import Score
+from drcc_jax.calibration.stages import History, Progress, Score
 from drcc_jax.calibration.storage import as_arrays
 from drcc_jax.counting.checks import error_rows, is_traced
 from drcc_jax.counting.count import rows_held
@@ -102,9 +101,17 @@ def calibrate(
     design = Design.of(stats, layer.system, "allocation" in options.tune)
     baseline = search.bisection(design, search.needed(options.target))
     report("descent", 0, baseline)
-    store = None if checkpoint is None else Checkpoint(checkpoint, table, search, options, baseline)
-    descent = Descent(search, options, baseline, len(tuning) / worth)
-    tuned, history = descent.run(scaling.first_scale, store, report)
+    tuned, history = baseline, History.empty()
+    if options.steps:
+        # Imported here, as only the gradient run needs optax.
+        from drcc_jax.calibration.descent.checkpoint import Checkpoint
+        from drcc_jax.calibration.descent.run import Descent
+
+        store = None
+        if checkpoint is not None:
+            store = Checkpoint(checkpoint, table, search, options, baseline)
+        descent = Descent(search, options, baseline, len(tuning) / worth)
+        tuned, history = descent.run(scaling.first_scale, store, report)
     report("certificate", options.steps, tuned)
     final, certificate = certified(search, options, tuned, table, split, worth)
 
@@ -133,6 +140,10 @@ def calibrate(
         layer_options=dict(layer.options),
         columns=column_names(errors),
         notes=(*scaling.note(final), *_slack_note(final)),
+        fingerprints={
+            "tuning": Fingerprint.of(tuning),
+            "held_out": Fingerprint.of(table[split.held_out]),
+        },
     )
 
 

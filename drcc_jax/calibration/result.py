@@ -1,20 +1,25 @@
 """What a calibration returns, and its check against new data."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drcc_jax.arrays import Floats
+from drcc_jax.calibration.fingerprint import Fingerprint
 from drcc_jax.calibration.options import check_independent
 from drcc_jax.calibration.split import Split
 from drcc_jax.calibration.stages import History, Score
 from drcc_jax.calibration.storage import read_calibration, write_calibration
-from drcc_jax.counting.certificate import Certificate, Examiner, percent
+from drcc_jax.counting.certificate import Certificate, percent
 from drcc_jax.counting.checks import error_rows
 from drcc_jax.counting.count import Reliability, reliability
 from drcc_jax.counting.dependence import is_dependent, tail_inflation
+from drcc_jax.counting.examiner import Examiner, withheld
+from drcc_jax.counting.exposure import exposure_of
 from drcc_jax.counting.rows import column_names, distinct_rows, repeat_notes
 from drcc_jax.exceptions import InputError
 from drcc_jax.opf.solution import PerConstraint, Solution
@@ -51,6 +56,7 @@ class Calibration:
         backend, layer_options: how the layer was built.
         columns: the names of the error columns, if they had any.
         notes: warnings about the tuning.
+        fingerprints: of the ``"tuning"`` and the ``"held_out"`` rows, for :meth:`evaluate`.
     """
 
     system: System
@@ -72,6 +78,7 @@ class Calibration:
     layer_options: dict[str, Any]
     columns: tuple[str, ...] | None
     notes: tuple[str, ...]
+    fingerprints: dict[str, Fingerprint] = dataclasses.field(default_factory=dict)
 
     @property
     def target(self) -> float:
@@ -90,6 +97,7 @@ class Calibration:
     def evaluate(self, errors: ArrayLike, *, independent: bool | None = None) -> Evaluation:
         """Check the dispatch against ``errors``, which the calibration must not have seen.
 
+        If some are rows that it was tuned on, it warns and gives the count but no bound.
         Columns that carry the names of the calibration's are matched by name, others by position.
         """
         check_independent(independent)
@@ -100,7 +108,9 @@ class Calibration:
         examiner = Examiner(rows, self.target, self.certificate.confidence, independent, known)
         examiner.notes += repeat_notes(repeated)
         counted = reliability(self.system, self.solution, table)
-        return Evaluation(counted, examiner.examine(np.asarray(counted.held)[order]))
+        exposure = exposure_of(self.system, self.solution, examiner.moments)
+        certificate = examiner.examine(np.asarray(counted.held)[order], exposure)
+        return Evaluation(counted, self._unless_seen(certificate, rows))
 
     def save(self, path: FilePath, extra: Mapping[str, Any] | None = None) -> None:
         """Write JSON for :func:`load_calibration`, atomically, with ``extra`` as further keys."""
@@ -124,6 +134,25 @@ class Calibration:
             f"Calibration(tune={self.tune}, cost={self.final.cost:.2f}, reached={self.reached}, "
             f"certified={self.certificate.certified}, "
             f"lower_bound={self.certificate.lower_bound:.4f})"
+        )
+
+    def _unless_seen(self, certificate: Certificate, rows: Floats) -> Certificate:
+        seen = [name for name, fingerprint in self.fingerprints.items() if fingerprint.is_in(rows)]
+        if not seen:
+            return certificate
+        note = (
+            "These errors overlap the rows that the calibration "
+            f"{'was tuned' if 'tuning' in seen else 'was certified'} on, so they are no "
+            "independent check. Pass only rows that it has not seen."
+        )
+        warnings.warn(note, stacklevel=3)
+        # The held-out rows chose the scale, after which they prove the target and no more.
+        bound = min(certificate.lower_bound, self.certificate.lower_bound)
+        noted = dataclasses.replace(
+            certificate, lower_bound=bound, notes=(*certificate.notes, note)
+        )
+        return (
+            withheld(noted, "the dispatch was fitted to these rows.") if "tuning" in seen else noted
         )
 
     def _column_order(self, errors: object) -> slice | list[int]:

@@ -1,8 +1,26 @@
-"""What a calibration records of its stages and its steps."""
+"""What a calibration tells and records of its stages and its steps."""
 
 from typing import NamedTuple
 
+import numpy as np
+
 from drcc_jax.arrays import Array
+
+
+class Progress(NamedTuple):
+    """What the ``progress`` callback of :func:`calibrate` is told.
+
+    Attributes:
+        stage: ``"bisection"``, ``"descent"`` or ``"certificate"``.
+        step, steps: gradient steps taken, and planned.
+        cost, reliability: of the best dispatch so far, on the tuning rows. NaN at the start.
+    """
+
+    stage: str
+    step: int
+    steps: int
+    cost: float
+    reliability: float
 
 
 class Score(NamedTuple):
@@ -28,3 +46,7 @@ class History(NamedTuple):
     surrogate: Array
     loss: Array
     ok: Array
+
+    @classmethod
+    def empty(cls) -> "History":
+        return cls._make(np.zeros(0, bool if name == "ok" else float) for name in cls._fields)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from drcc_jax.arrays import Integers
+from drcc_jax.calibration.fingerprint import Fingerprint
 from drcc_jax.calibration.split import Split
 from drcc_jax.calibration.stages import History, Score
 from drcc_jax.counting.certificate import Certificate
@@ -36,7 +37,7 @@ def write_calibration(
         "system": system_record(fields["system"]),
     }
     # The long entries go last, so that the top of the file can be read by eye.
-    for name in ("split", "history", "solution", "system"):
+    for name in ("split", "history", "solution", "system", "fingerprints"):
         content[name] = content.pop(name)
     write_document(path, _KIND, FORMAT_VERSION, summary | content, extra)
 
@@ -84,6 +85,10 @@ def _fields_from(stored: dict[str, Any]) -> dict[str, Any]:
         layer_options=stored["layer_options"],
         columns=stored["columns"] and tuple(stored["columns"]),
         notes=tuple(stored["notes"]),
+        fingerprints={
+            name: Fingerprint(int(x["width"]), tuple(map(int, x["keys"])), float(x["chance"]))
+            for name, x in stored.get("fingerprints", {}).items()
+        },
         **scores,
     )
 

@@ -3,15 +3,10 @@
 import bisect
 import dataclasses
 import math
-from collections.abc import Callable
 
-import numpy as np
 from scipy import special
 
-from drcc_jax.counting.dependence import inflation, is_dependent
-
 _MOST_ROWS = 10**9
-_DRIFT_LEVEL = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +23,7 @@ class Certificate:
         rows_needed: if the target is not certified, how many such rows would certify it. None if
             it is certified, or if the dispatch fails too often for more rows to help.
         notes: warnings about the data.
+        withheld: why these rows can prove nothing, or None. If so, ``lower_bound`` is 0.
     """
 
     lower_bound: float
@@ -39,6 +35,7 @@ class Certificate:
     independent: bool
     rows_needed: int | None = None
     notes: tuple[str, ...] = ()
+    withheld: str | None = None
 
     @property
     def certified(self) -> bool:
@@ -51,6 +48,11 @@ class Certificate:
 
     @property
     def claim(self) -> str:
+        if self.withheld:
+            return (
+                f"The target of {percent(self.target)} is not certified, and no bound is given: "
+                f"{self.withheld} {self.failures:,} of the {self.rows:,} rows fail."
+            )
         # Rounded down, so that a bound just short of the target does not read as the target.
         bound = math.floor(self.lower_bound * 1e6 + 1e-6) / 1e6
         shown = bound if self.certified else math.floor(bound * 1e4) / 1e4
@@ -66,6 +68,8 @@ class Certificate:
 
     @property
     def assumption(self) -> str:
+        if self.withheld:
+            return ""
         if self.independent:
             return (
                 "This assumes that the rows are independent, and that future errors have their "
@@ -74,12 +78,12 @@ class Certificate:
         return (
             f"The rows are taken as dependent and count as {self.effective_rows:,.0f} independent "
             "ones. This is an estimate, which assumes that the rows are in time order, that their "
-            "dependence fades within a thirtieth of them, and that future errors have their "
+            "memory is no longer than they show, and that future errors have their "
             "distribution, which another season may not."
         )
 
     def __str__(self) -> str:
-        return " ".join([self.claim, self.assumption, *self.notes])
+        return " ".join(filter(None, [self.claim, self.assumption, *self.notes]))
 
 
 def percent(share: float) -> str:
@@ -102,74 +106,3 @@ def rows_to_certify(share: float, target: float, confidence: float, worth: float
     if not suffices(_MOST_ROWS):
         return None
     return 1 + bisect.bisect_left(range(1, _MOST_ROWS), True, key=suffices)
-
-
-class Examiner:
-    """Certifies dispatches by which of a fixed set of held-out rows they hold."""
-
-    def __init__(
-        self,
-        rows: np.ndarray,
-        target: float,
-        confidence: float,
-        independent: bool | None,
-        known_inflation: float | None = None,
-    ) -> None:
-        """``known_inflation`` is given if other rows of the series have shown dependence."""
-        self._target, self._confidence = target, confidence
-        dependent = known_inflation is not None or is_dependent(rows)
-        self._independent = not dependent if independent is None else independent
-        self._least_inflation = known_inflation or 1.0
-        self.notes: list[str] = []
-        if dependent and self._independent:
-            self.notes.append(
-                "The rows show serial dependence, but independent=True was passed: the bound may "
-                "be too high."
-            )
-
-    def examine(self, held: np.ndarray) -> Certificate:
-        """The certificate of one dispatch that was chosen without these rows."""
-        worth = 1.0 if self._independent else max(self._least_inflation, inflation(held))
-        share = float(held.mean())
-        bound = lower_bound(share, len(held) / worth, self._confidence)
-        needed = None
-        if bound < self._target:
-            needed = rows_to_certify(share, self._target, self._confidence, worth)
-        return Certificate(
-            lower_bound=bound,
-            target=self._target,
-            confidence=self._confidence,
-            rows=len(held),
-            failures=int((~held).sum()),
-            effective_rows=len(held) / worth,
-            independent=self._independent,
-            rows_needed=needed,
-            notes=tuple(self.notes),
-        )
-
-    def descend(self, count: int, held_by: Callable[[int], np.ndarray]) -> tuple[int, Certificate]:
-        """Fixed-sequence testing: the last of dispatches 0, 1, ... before one is not certified.
-
-        A wrong answer needs the first unreliable dispatch of the sequence to pass its own test, so
-        the confidence of one test holds for all, whether or not reliability is monotone. If
-        dispatch 0 fails, it is returned with its own bound; that errs only in the same event.
-        """
-        certificate = self.examine(held_by(0))
-        if not certificate.certified:
-            return 0, certificate
-        chosen = 0
-        while chosen + 1 < count and (following := self.examine(held_by(chosen + 1))).certified:
-            chosen, certificate = chosen + 1, following
-        return chosen, dataclasses.replace(certificate, lower_bound=self._target)
-
-    def note_drift(self, tuning: np.ndarray, held_out: np.ndarray) -> None:
-        """Warn if one dispatch fares differently on the two sets of rows, beyond chance."""
-        pooled = np.concatenate([tuning, held_out]).mean()
-        worth = 1.0 if self._independent else max(inflation(tuning), inflation(held_out))
-        variance = worth * pooled * (1 - pooled) * (1 / len(tuning) + 1 / len(held_out))
-        if (tuning.mean() - held_out.mean()) ** 2 > special.chdtri(1, _DRIFT_LEVEL) * variance:
-            self.notes.append(
-                f"The tuned dispatch holds in {tuning.mean():.1%} of the tuning rows but in "
-                f"{held_out.mean():.1%} of the held-out ones, which chance hardly explains. It is "
-                "overfitted, or the errors change over time and may change again."
-            )

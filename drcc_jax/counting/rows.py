@@ -1,19 +1,47 @@
 """The rows of a table of errors: their order in time, and those that copy earlier ones."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from drcc_jax.arrays import Flags, Floats, Integers
 
 _SHORTEST_REPEAT = 8
+# What pandas calls an index of times, spans of time, or Python's dates and times.
+_TIME_KINDS = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
+
+
+def time_order(errors: object, count: int) -> Integers:
+    """The row numbers by the times that ``errors`` carries, and else as they are."""
+    times = getattr(errors, "times", None)
+    if not hasattr(errors, "index") and times is not None:
+        return np.asarray(times.argsort(kind="stable"))
+    index: Any = getattr(errors, "index", None)
+    index = getattr(index, "left", index)
+    first = getattr(index, "levels", [index])[0]
+    if getattr(first, "inferred_type", None) not in _TIME_KINDS and not _is_stamped(first):
+        return np.arange(count)
+    return np.asarray(index.argsort(kind="stable"))
+
+
+def _is_stamped(index: object) -> bool:
+    return getattr(getattr(index, "dtype", None), "kind", None) == "M"
+
+
+def row_keys(table: NDArray[np.number]) -> NDArray[np.uint64]:
+    """A hash of each row."""
+    keys = np.zeros(len(table), np.uint64)
+    for column in table.T:
+        bits = column if column.dtype == np.uint64 else (column.astype(float) + 0.0).view(np.uint64)
+        keys = (keys ^ bits) * np.uint64(0x9E3779B97F4A7C15)
+        keys ^= keys >> np.uint64(29)
+    return keys
 
 
 def distinct_rows(errors: object, table: Floats) -> tuple[Integers, Integers]:
     """The row numbers in time order: those that are new, and those that copy earlier ones."""
-    times = getattr(errors, "times", None)
-    index = getattr(errors, "index", None)
-    if times is None and getattr(getattr(index, "dtype", None), "kind", None) == "M":
-        times = index
-    order = np.arange(len(table)) if times is None else np.asarray(times.argsort(kind="stable"))
+    order = time_order(errors, len(table))
     repeated = repeated_rows(table[order])
     return order[~repeated], order[repeated]
 
@@ -23,10 +51,7 @@ def repeated_rows(errors: Floats) -> Flags:
 
     Single rows that recur, as calm hours or rounded values do, are real observations and stay.
     """
-    keys = np.zeros(len(errors), np.uint64)
-    for column in errors.T:
-        keys = (keys ^ (column.astype(float) + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        keys ^= keys >> np.uint64(29)
+    keys = row_keys(errors)
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     lag = np.arange(len(errors)) - first[group]
     run = np.cumsum(np.diff(lag, prepend=0) != 0)

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from numpy.typing import ArrayLike
 
 from drcc_jax.arrays import Array, Floats
+from drcc_jax.calibration.descent.optimizer import prepared, toy_path
 from drcc_jax.calibration.descent.step import Parameters, State
 from drcc_jax.calibration.options import Options
 from drcc_jax.calibration.search import ScaleSearch, Trial
@@ -101,21 +103,7 @@ def _restored(like: Array, stored: ArrayLike) -> Array:
     return jnp.asarray(array) if isinstance(like, jax.Array) else array
 
 
-def _behaviour(optimizer: Any, steps: int) -> list[str]:
+def _behaviour(optimizer: optax.GradientTransformation | None, steps: int) -> list[str]:
     """An optimiser is a pair of closures, so it is told apart by its path on a toy problem."""
-    import optax
-
-    update = optax.with_extra_args_support(optimizer).update
-
-    def step(carry: Any, count: jax.Array) -> Any:
-        def loss(point: jax.Array) -> jax.Array:
-            return jnp.array([1e-3, 0.3, 5.0]) @ jnp.sqrt(1 + (point - jnp.cos(count)) ** 2)
-
-        point, state = carry
-        value, gradient = jax.value_and_grad(loss)(point)
-        change, state = update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
-        return (point + change, state), jnp.abs(change)
-
-    start = jnp.zeros(3)
-    _, changes = jax.lax.scan(step, (start, optimizer.init(start)), jnp.arange(float(steps)))
+    changes = toy_path(prepared(optimizer), steps)
     return [f"{total:.4g}" for total in np.asarray(changes).sum(axis=0)]

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from drcc_jax.calibration.descent.checkpoint import Checkpoint, Snapshot
+from drcc_jax.calibration.descent.optimizer import prepared
 from drcc_jax.calibration.descent.step import (
     Batch,
     Parameters,
@@ -29,22 +29,6 @@ _LAST_PACE = 0.02
 _HEADROOM = 1.15
 
 
-class Progress(NamedTuple):
-    """What the ``progress`` callback of :func:`calibrate` is told.
-
-    Attributes:
-        stage: ``"bisection"``, ``"descent"`` or ``"certificate"``.
-        step, steps: gradient steps taken, and planned.
-        cost, reliability: of the best dispatch so far, on the tuning rows. NaN at the start.
-    """
-
-    stage: str
-    step: int
-    steps: int
-    cost: float
-    reliability: float
-
-
 class Descent:
     """Improves on the bisection's dispatch, and never returns a worse one.
 
@@ -56,13 +40,14 @@ class Descent:
         self, search: ScaleSearch, options: Options, baseline: Trial, effective_rows: float
     ) -> None:
         self._search, self._options, self._baseline = search, options, baseline
+        self._optimizer = prepared(options.optimizer)
         self._needed = search.needed(options.target)
         self._last_width = min(_LAST_WIDTH_AT_ONE_ROW * effective_rows ** (-1 / 3), _FIRST_WIDTH)
         self._setting = self._make_setting()
         self._layer, self._warm_start = search.layer, baseline.solution
         roomy = self._has_headroom(baseline)
         self._keeps_headroom = roomy and options.certify
-        if options.tunes_many and options.steps and not roomy:
+        if options.tunes_many and not roomy:
             self._soften()
 
     def run(
@@ -111,17 +96,14 @@ class Descent:
         if not self._options.tunes_many:
             offset = math.log(max(first_scale, SMALLEST_SCALE) / float(self._setting.scale))
             parameters = origin._replace(scale=origin.scale + offset)
-        state = State(parameters, origin, jnp.ones(()), self._options.optimizer.init(parameters))
-        history = History._make(
-            np.zeros(0, bool if name == "ok" else float) for name in History._fields
-        )
+        state = State(parameters, origin, jnp.ones(()), self._optimizer.init(parameters))
         # A weakly typed leaf would change its type in the first step and compile the loop again.
         state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
-        return Snapshot(state, history, origin, -1.0)
+        return Snapshot(state, History.empty(), origin, -1.0)
 
     def _advance(self, snapshot: Snapshot, done: int, count: int) -> Snapshot:
         """Each stretch starts warm from the same solution, so a resumed run is the same run."""
-        steps = compiled_steps(self._layer, self._options.optimizer)
+        steps = compiled_steps(self._layer, self._optimizer)
         state, record = steps(self._setting, snapshot.state, self._warm_start, self._batches(done))
         history = History(
             *(

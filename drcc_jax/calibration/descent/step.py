@@ -1,11 +1,13 @@
 """One optax step through the layer, and the compiled run of several."""
 
 import functools
+import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from drcc_jax.arrays import Array, Scalar
 from drcc_jax.calibration.descent.surrogate import smooth_quantile, smooth_share, worst_excess
@@ -22,6 +24,7 @@ _HIGHEST_PRICE = 100.0
 _PARAMETER_BOUND = 5.0
 _RETREAT = 0.01
 _BINDING_PRICE = 1e-6
+_Built = TypeVar("_Built")
 
 
 class Parameters(NamedTuple):
@@ -71,7 +74,7 @@ class State(NamedTuple):
     parameters: Parameters
     anchor: Parameters
     price: Array
-    optimizer: Any
+    optimizer: optax.OptState
 
 
 class Batch(NamedTuple):
@@ -95,17 +98,30 @@ def design_of(system: System, setting: Setting, parameters: Parameters) -> tuple
     return Design(mu, setting.sigma_sqrt @ change, weights), setting.scale * jnp.exp(tuned.scale)
 
 
-@functools.lru_cache(maxsize=8)
+def _while_the_layer_lives(build: Callable[..., _Built]) -> Callable[..., _Built]:
+    """Remember ``build(layer, ...)``. It gets a weak proxy, so what it builds holds no layer."""
+    caches: weakref.WeakKeyDictionary[DRCCLayer, Callable[..., _Built]]
+    caches = weakref.WeakKeyDictionary()
+
+    @functools.wraps(build)
+    def remembered(layer: DRCCLayer, *arguments: object) -> _Built:
+        if layer not in caches:
+            caches[layer] = functools.lru_cache(4)(functools.partial(build, weakref.proxy(layer)))
+        return caches[layer](*arguments)
+
+    return remembered
+
+
+@_while_the_layer_lives
 def softened(layer: DRCCLayer) -> DRCCLayer:
     return layer.with_options(soft=True)
 
 
-@functools.lru_cache(maxsize=8)
-def compiled_steps(layer: DRCCLayer, optimizer: Any) -> Callable[..., Any]:
+@_while_the_layer_lives
+def compiled_steps(
+    layer: DRCCLayer, optimizer: optax.GradientTransformationExtraArgs
+) -> Callable[..., tuple[State, History]]:
     """``(setting, state, warm_start, batches) -> (state, history)``, one step for each batch."""
-    import optax
-
-    update = optax.with_extra_args_support(optimizer).update
 
     def step(
         setting: Setting, carry: tuple[State, Solution], batch: Batch
@@ -115,7 +131,7 @@ def compiled_steps(layer: DRCCLayer, optimizer: Any) -> Callable[..., Any]:
         (loss, (solution, quantile, record)), gradient = jax.value_and_grad(
             objective, has_aux=True
         )(state.parameters)
-        updates, optimizer_state = update(
+        updates, optimizer_state = optimizer.update(
             gradient,
             state.optimizer,
             state.parameters,
@@ -172,7 +188,10 @@ def _objective(
     quantile /= jnp.maximum(setting.scale, 1.0)
     penalty = (jax.nn.relu(price + _STIFFNESS * quantile) ** 2 - price**2) / (2 * _STIFFNESS)
     loss = (safe.cost - setting.cost) / setting.cost_slope + penalty
-    shares = batch.weights @ (excess <= 0), smooth_share(excess, batch.weights, batch.width)
+    shares = (
+        jnp.where(excess <= 0, batch.weights, 0.0).sum(),
+        smooth_share(excess, batch.weights, batch.width),
+    )
     exact, smooth, shown_loss = (jnp.where(ok, value, jnp.nan) for value in (*shares, loss))
     record = History(scale, solution.cost, exact, smooth, shown_loss, ok)
     return jnp.where(ok, loss, jnp.inf), (solution, quantile, record)

@@ -30,21 +30,23 @@ def worst_excess(
     limits = limits_of(system, solution, TOLERANCE_MW)
     smallest = _RESPONSIVE * jnp.linalg.norm(spread)
 
-    def standardise(room: Scalar, variance: Array) -> tuple[jax.Array, jax.Array]:
+    def standardise(room: Array, variance: Array) -> tuple[jax.Array, jax.Array]:
+        variance = jnp.broadcast_to(variance, room.shape)
         counts = (variance > smallest**2) & jnp.isfinite(room)
         deviation = jnp.sqrt(jnp.where(counts, variance, 1.0))
-        return jnp.where(counts, jnp.where(counts, room, 0.0) / deviation, _FAR), counts / deviation
+        distance = jnp.where(counts, jnp.where(counts, room, 0.0) / deviation, _FAR)
+        return distance, jnp.where(counts, 1 / deviation, 0.0)
 
     # Every generator limit is a threshold on its island's total error, so only the nearest counts.
     variance = jnp.sum((limits.island_sites @ spread) ** 2, axis=1)
     distance, _ = standardise(
-        limits.generator_room, limits.generator_slope**2 * variance[system.generator_island]
+        limits.generator_room, limits.generator_slope**2 * variance[None, system.generator_island]
     )
     members = np.equal.outer(np.arange(len(variance)), system.generator_island)
     up_and_down = jnp.concatenate([distance[:2], distance[2:]], axis=1)[:, None]
-    nearest = -largest(-jnp.where(np.tile(members, 2), up_and_down, _FAR))
-    totals = rows @ limits.island_sites.T * standardise(0.0, variance)[1]
-    excess = [-totals - nearest[0], totals - nearest[1]]
+    nearest = -largest(-jnp.where(np.tile(members, 2)[None], up_and_down, _FAR))
+    totals = rows @ limits.island_sites.T * standardise(jnp.zeros_like(variance), variance)[1][None]
+    excess = [-totals - nearest[:1], totals - nearest[1:]]
 
     factors = limits.line_factors
     if len(factors):
@@ -56,7 +58,7 @@ def worst_excess(
         )
         distance += jnp.broadcast_to(tightening, limits.line_room.shape)[:, watched]
         flows = rows @ factors.T
-        excess += [flows * per_mw[0] - distance[0], -flows * per_mw[1] - distance[1]]
+        excess += [flows * per_mw[:1] - distance[:1], -flows * per_mw[1:] - distance[1:]]
     return largest(jnp.concatenate(excess, axis=1))
 
 

@@ -1,0 +1,59 @@
+"""What a dispatch's nearest limits see of the errors: one combination of the sites for each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from drcc_jax.arrays import Floats
+from drcc_jax.counting.limits import TOLERANCE_MW, limits_of
+from drcc_jax.opf.solution import Solution
+from drcc_jax.opf.system import System
+
+# Two series that are correlated more than this are taken as one.
+ALIKE = 0.999
+_WATCHED = 16
+_RESPONSIVE = 1e-6
+
+
+class Moments(NamedTuple):
+    """The mean of some rows, and a factor of their covariance."""
+
+    mean: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, rows: Floats) -> "Moments":
+        mean = rows.mean(axis=0, dtype=float)
+        variances, axes = np.linalg.eigh((rows - mean).T @ (rows - mean) / len(rows))
+        return cls(mean, axes * np.sqrt(np.maximum(variances, 0)))
+
+
+class Exposure(NamedTuple):
+    """Limit k holds in a row ξ if ``directions[k] @ ξ`` is at most ``rooms[k]``. Nearest first."""
+
+    directions: Floats
+    rooms: Floats
+
+
+def exposure_of(system: System, solution: Solution, moments: Moments) -> Exposure:
+    """The limits with the least room, in standard deviations. Of those alike, only the nearest."""
+    with np.errstate(invalid="ignore"):
+        limits = limits_of(system, solution, TOLERANCE_MW, np)
+    factors = np.asarray(limits.line_factors)
+    slopes = np.asarray(limits.generator_slope).ravel()
+    totals = np.asarray(limits.island_sites)[np.tile(system.generator_island, 4)]
+    directions = np.concatenate([slopes[:, None] * totals, factors, -factors])
+    rooms = np.concatenate([np.ravel(limits.generator_room), np.ravel(limits.line_room)])
+
+    whitened = directions @ moments.spread
+    deviation = np.linalg.norm(whitened, axis=1)
+    responds = deviation > _RESPONSIVE * np.linalg.norm(moments.spread)
+    live = np.flatnonzero(responds & np.isfinite(rooms))
+    distance = (rooms[live] - directions[live] @ moments.mean) / deviation[live]
+    left = live[np.argsort(distance, kind="stable")]
+    watched: list[int] = []
+    while len(left) and len(watched) < _WATCHED:
+        watched.append(nearest := left[0])
+        alike = whitened[left] @ whitened[nearest] > ALIKE * deviation[left] * deviation[nearest]
+        left = left[~alike]
+    return Exposure(directions[watched], rooms[watched])
