@@ -1,6 +1,7 @@
 """Array types, and the array functions for code that runs on NumPy and on JAX."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -33,3 +34,10 @@ class _EitherLibrary:
 
 
 xp = _EitherLibrary()
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default rules for mixing ranks and types, whatever the user asks of their own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

@@ -16,5 +16,7 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
             stream.flush()
             os.fsync(stream.fileno())
         scratch.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(target)) from error
     finally:
         scratch.unlink(missing_ok=True)

@@ -33,7 +33,7 @@ class Fingerprint(NamedTuple):
         for width in _WIDTHS:
             keys, counts = np.unique(_stretch_keys(rows, width), return_counts=True)
             single, pairs = keys[counts == 1], np.count_nonzero(counts == 2)
-            if pairs < _RARE * len(single):
+            if pairs < _RARE * len(single) and 4 * len(single) >= len(rows):
                 break
         # Good and Turing's estimate of how likely the singles are, with room for its own error.
         chance = (2 * pairs + 4) / len(rows) * min(1, _MOST_KEYS / max(len(single), 1))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drcc_jax.arrays import Floats
+from drcc_jax.arrays import Floats, usual_promotion
 from drcc_jax.calibration.certify import certified
 from drcc_jax.calibration.fingerprint import Fingerprint
 from drcc_jax.calibration.options import Options
@@ -107,11 +107,13 @@ def calibrate(
         from drcc_jax.calibration.descent.checkpoint import Checkpoint
         from drcc_jax.calibration.descent.run import Descent
 
-        store = None
-        if checkpoint is not None:
-            store = Checkpoint(checkpoint, table, search, options, baseline)
-        descent = Descent(search, options, baseline, len(tuning) / worth)
-        tuned, history = descent.run(scaling.first_scale, store, report)
+        # Optax itself mixes whole numbers with floats.
+        with usual_promotion():
+            store = None
+            if checkpoint is not None:
+                store = Checkpoint(checkpoint, table, search, options, baseline)
+            descent = Descent(search, options, baseline, len(tuning) / worth)
+            tuned, history = descent.run(scaling.first_scale, store, report)
     report("certificate", options.steps, tuned)
     final, certificate = certified(search, options, tuned, table, split, worth)
 

@@ -23,6 +23,7 @@ FORMAT_VERSION = 1
 _KIND = "drcc-jax calibration"
 _SCORES = ("final", "tuned", "bisection")
 _NOT_FLOATS = {"status": np.int32, "iterations": np.int32, "ok": bool, "fallback": bool}
+_NOT_FLOATS |= {"degenerate": bool}
 
 
 def write_calibration(
@@ -107,6 +108,7 @@ def _solution_from(stored: dict[str, Any]) -> Solution:
         if name in groups
         else np.array(value, _NOT_FLOATS.get(name, precision))
         for name, value in _known(Solution, stored).items()
+        if value is not None
     }
     return Solution(**fields, state=None)
 

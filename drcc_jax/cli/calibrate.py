@@ -1,22 +1,26 @@
 """``drcc-jax calibrate``: the cheapest dispatch that meets a reliability target."""
 
 import argparse
+import contextlib
 import hashlib
 import math
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import pandas as pd
 
 from drcc_jax.calibration import Calibration, calibrate
+from drcc_jax.calibration.stages import Progress
 from drcc_jax.cli import comparison, sections
 from drcc_jax.cli.console import Console, Exit
 from drcc_jax.cli.errors import Errors
 from drcc_jax.cli.folder import Folder
 from drcc_jax.cli.problem import load_problem
 from drcc_jax.cli.publish import Findings, publish
+from drcc_jax.cli.staging import made_for_now
+from drcc_jax.exceptions import InputError, SolveError
 from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.solution import PerConstraint
 from drcc_jax.report import plot_tuning
@@ -43,21 +47,21 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
     if checkpoint.exists():
         console.progress(f"Resuming from {checkpoint}.")
     options = {key: getattr(arguments, key) for key in _OPTIONS}
-    result = calibrate(
-        layer,
-        errors.frame,
-        tune="+".join(arguments.tune),
-        certify=not arguments.no_certify,
-        progress=partial(_show_progress, console),
-        checkpoint=checkpoint,
-        **{key: value for key, value in options.items() if value is not None},
-    )
-    for note in (*result.notes, *result.certificate.notes):
-        console.caution(note)
-    publish(
-        _findings(layer, result, errors, arguments, console), errors, arguments, folder, console
-    )
-    checkpoint.unlink(missing_ok=True)
+    with _kept_to_resume(checkpoint):
+        result = calibrate(
+            layer,
+            errors.frame,
+            tune="+".join(arguments.tune),
+            certify=not arguments.no_certify,
+            progress=partial(_show_progress, console),
+            checkpoint=checkpoint,
+            **{key: value for key, value in options.items() if value is not None},
+        )
+        for note in (*result.notes, *result.certificate.notes):
+            console.caution(note)
+        publish(
+            _findings(layer, result, errors, arguments, console), errors, arguments, folder, console
+        )
     holds = arguments.no_certify or result.final.held_out_reliability >= result.target
     return Exit.DONE if result.reached and holds else Exit.TARGET_MISSED
 
@@ -71,7 +75,21 @@ def _checkpoint(arguments: argparse.Namespace, errors: Errors, folder: Folder) -
     return folder.path / f"checkpoint-{digest[:12]}.json"
 
 
-def _show_progress(console: Console, state: Any) -> None:
+@contextlib.contextmanager
+def _kept_to_resume(checkpoint: Path) -> Iterator[None]:
+    """An interruption or a crash leaves the checkpoint. A run that is refused adds no file."""
+    existed = checkpoint.exists()
+    with made_for_now(checkpoint.parent):
+        try:
+            yield
+        except (OSError, InputError, SolveError):
+            if not existed:
+                checkpoint.unlink(missing_ok=True)
+            raise
+        checkpoint.unlink(missing_ok=True)
+
+
+def _show_progress(console: Console, state: Progress) -> None:
     if state.stage == "bisection":
         console.progress("Compiling the layer, then bisecting on the margin.")
     elif state.stage == "certificate":
@@ -103,7 +121,7 @@ def _findings(
         table, f"The formulations at eps = {eps:g}, and the calibration", "Held-out reliability"
     )
     chart = sections.frontier_chart(curve, table, result.target, _NAME)
-    details = f"{result.certificate.claim} {result.certificate.assumption}"
+    details = f"{result.certificate.claim} {result.certificate.assumption}".strip()
     reading = (
         "The line follows the calibrated dispatch as its margin changes. The premium is the cost "
         "less the cost with no uncertainty."
@@ -186,11 +204,9 @@ def _facts(result: Calibration, table: pd.DataFrame) -> list[tuple[str, str]]:
             percent(certificate.reliability),
             f"of {certificate.rows:,} held-out rows keep every limit",
         ),
-        (
-            percent(certificate.lower_bound),
-            f"or more, with {confidence} confidence",
-        ),
     ]
+    if not certificate.withheld:
+        facts.append((percent(certificate.lower_bound), f"or more, with {confidence} confidence"))
     robust = float(table.loc["CA", "premium"])
     if math.isfinite(robust) and 0 <= result.premium < robust:
         saving = f"{1 - result.premium / robust:.0%}"

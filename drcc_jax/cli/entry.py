@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from drcc_jax.cli.arguments import build_parser
 from drcc_jax.cli.console import Console, Exit, in_flags
+from drcc_jax.cli.staging import WriteError
 from drcc_jax.exceptions import InputError, SolveError
 
 
@@ -53,6 +54,9 @@ def _explain(error: BaseException, command: str) -> tuple[Exit, str]:
         return Exit.BAD_INPUT, in_flags(str(error))
     if isinstance(error, SolveError):
         return Exit.NO_SOLUTION, in_flags(str(error))
+    if isinstance(error, WriteError):
+        cause = f"Cannot write {error.filename}: {error.strerror}."
+        return Exit.BAD_INPUT, f"{cause} The folder is as it was."
     if isinstance(error, OSError):
         return (
             Exit.BAD_INPUT,

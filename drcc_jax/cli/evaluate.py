@@ -42,12 +42,12 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
     result, original = load_calibration(path), _original(path)
     errors = _scaled(_read(arguments, result, original, console), arguments, original, console)
     console.note(f"Errors: {errors.describe()}")
-    if _were_seen(errors, original):
+    counted, certificate = result.evaluate(errors.frame, independent=arguments.independent)
+    if _were_seen(errors, original) and "overlap" not in str(certificate):
         console.caution(
             "These errors overlap those that the calibration used, so the bound is no independent "
             "check."
         )
-    counted, certificate = result.evaluate(errors.frame, independent=arguments.independent)
     _caution_if_by_position(errors, result, console)
     for note in certificate.notes:
         console.caution(note)
@@ -140,7 +140,8 @@ def _were_seen(errors: Errors, original: _Original) -> bool:
 
 def _findings(result: Calibration, certificate: Certificate, failures: pd.DataFrame) -> Findings:
     verdict = "meets" if certificate.reliability >= result.target else "misses"
-    details = f"{certificate.claim} {certificate.assumption}"
+    details = f"{certificate.claim} {certificate.assumption}".strip()
+    bound = "none" if certificate.withheld else percent(certificate.lower_bound)
     headings = {"limit": "Limit", "reliability": "Reliability"}
     table = Table("failures", "Limits that fail, least reliable first", failures, headings)
     return Findings(
@@ -151,7 +152,7 @@ def _findings(result: Calibration, certificate: Certificate, failures: pd.DataFr
         ),
         details=details,
         facts=[
-            (percent(certificate.lower_bound), "is the lower bound from these rows alone"),
+            (bound, "is the lower bound from these rows alone"),
             (percent(result.final.held_out_reliability), "held when it was calibrated"),
             (number(result.final.cost), "is its cost per hour"),
         ],

@@ -4,9 +4,11 @@ import argparse
 import json
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from drcc_jax.cli.staging import replace_files
 from drcc_jax.exceptions import InputError
 from drcc_jax.files import write_atomically
 
@@ -47,12 +49,12 @@ class Folder:
                 )
 
     def write(self, save_result: Callable[[Path], None], files: Mapping[str, str | bytes]) -> None:
-        for name in set(self._earlier) - {RESULT, *files}:
-            (self.path / name).unlink(missing_ok=True)
-        # The result lists the files, so it goes first: an interrupted run leaves none unlisted.
-        save_result(self.path / RESULT)
-        for name, content in files.items():
-            write_atomically(self.path / name, content)
+        """Replace the earlier run's files, or leave the folder as it was."""
+        writers = {name: partial(write_atomically, content=files[name]) for name in files}
+        # The result lists the files, so it leaves last and comes first: a killed run leaves none
+        # unlisted, and none beside another run's.
+        old = sorted(self._earlier, key=lambda name: name == RESULT)
+        replace_files(self.path, old, {RESULT: save_result, **writers})
 
     def _check_writable(self) -> None:
         try:

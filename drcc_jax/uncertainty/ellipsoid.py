@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drcc_jax.arrays import usual_promotion
 from drcc_jax.exceptions import InputError
 from drcc_jax.uncertainty.fit import Fit, trimmed_fit
 from drcc_jax.uncertainty.inputs import error_table, plain_number
@@ -73,6 +74,7 @@ def outlier_count(shape: tuple[int, ...], trim: float) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@usual_promotion()
 def _traced(table: jax.Array, dropped: int) -> Fit:
     finite = jnp.isfinite(table).all()
     fit = trimmed_fit(jnp.where(finite, table, 0), dropped)

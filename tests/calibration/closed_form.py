@@ -1,5 +1,7 @@
 """Grids and dispatches worked out by hand, so that most tests need not compile a solver."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,3 +102,27 @@ class OneGeneratorLayer:
         short = jax.nn.relu(output + up - 100 - self._headroom).sum()
         cost, ok = cost + 2000 * short, (short == 0) | self.options["soft"]
         return solution_of(self.system, output, [1.0], up, down, output, [0.0], cost, ok)
+
+
+class TwoBusLayer:
+    """``two_bus_system`` in closed form: the cheap unit backs off until its line has the margin."""
+
+    backend, is_extended = "closed form", False
+
+    def __init__(self, system):
+        self.system, self.options, self._behind = system, {}, system.buses == 2
+        self._blank = jax.device_get(solution_of(system, *np.zeros((4, 2)), [0.0], [0.0]))
+
+    def __call__(self, mu, sigma_sqrt, radius, multiplier, throw=True):
+        mu, factor = np.asarray(mu), float(radius) * float(multiplier) * np.asarray(sigma_sqrt)
+        cheap = 50 - mu[self._behind].sum() - np.linalg.norm(factor[self._behind].sum(axis=0))
+        up, down = np.linalg.norm(factor.sum(axis=0)) + np.array([-1, 1]) * mu.sum()
+        return dataclasses.replace(
+            self._blank,
+            cost=30 * 500 - 20 * cheap + 10 * (up + down),
+            generation=np.array([500 - cheap, cheap]),
+            participation=np.array([1.0, 0.0]),
+            reserve_up=np.array([up, 0.0]),
+            reserve_down=np.array([down, 0.0]),
+            flows=np.array([cheap]),
+        )

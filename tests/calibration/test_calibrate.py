@@ -1,5 +1,8 @@
 """The procedure, on a closed-form layer whose best answers are known."""
 
+import gc
+import weakref
+
 import jax
 import numpy as np
 import optax
@@ -7,6 +10,8 @@ import pandas as pd
 import pytest
 
 import drcc_jax as dj
+from drcc_jax.calibration.descent.optimizer import prepared
+from drcc_jax.calibration.descent.step import softened
 from tests.calibration.closed_form import OneGeneratorLayer
 
 
@@ -48,6 +53,36 @@ def test_no_optimiser_does_worse_than_bisection(simple, skewed, optimizer):
     result = dj.calibrate(simple, skewed, tune="shape", optimizer=optimizer, steps=30)
     assert len(result.history.cost) == 30
     assert result.reached and result.tuned.cost <= result.bisection.cost
+
+
+def test_lookahead_moves_as_it_does_in_optax():
+    lookahead = optax.lookahead(optax.sgd(0.1), sync_period=3, slow_step_size=0.5)
+    ours, point = prepared(lookahead), np.array([1.0, -2.0])
+    both = optax.LookaheadParams.init_synced(point)
+    state, own_state = lookahead.init(both), ours.init(point)
+    for _ in range(7):
+        change, state = lookahead.update(both.fast**3, state, both)
+        both = optax.apply_updates(both, change)
+        change, own_state = ours.update(point**3, own_state, point)
+        point = point + change
+        np.testing.assert_allclose(point, both.fast, rtol=1e-12)
+
+
+def test_lookahead_tunes_a_shape(simple, skewed, tmp_path):
+    optimizer = optax.chain(optax.clip(3.0), optax.lookahead(optax.adam(0.08), 5, 0.5))
+    keywords = {"steps": 100, "checkpoint": tmp_path / "run.json"}
+    result = dj.calibrate(simple, skewed, tune="shape", optimizer=optimizer, **keywords)
+    assert result.tuned.cost - 2000 < 0.97 * (result.bisection.cost - 2000)
+
+
+def test_a_dropped_layer_is_freed(skewed):
+    layer = OneGeneratorLayer(headroom=11.0)
+    dj.calibrate(layer, skewed, tune="shape", steps=1)
+    alive = weakref.ref(layer), weakref.ref(layer.system), weakref.ref(softened(layer))
+    del layer
+    gc.collect()
+    gc.collect()
+    assert [reference() for reference in alive] == [None] * 3
 
 
 @pytest.fixture(scope="module")
@@ -106,11 +141,23 @@ def test_the_fit_never_sees_the_held_out_rows(simple, skewed, calibrated):
     assert result.final.cost > calibrated.final.cost and "change over time" in str(result)
 
 
-def test_rows_with_times_are_split_by_time(simple, skewed):
-    frame = pd.DataFrame(skewed, pd.date_range("2021", periods=len(skewed), freq="h"))
+HOURS = pd.date_range("2021", periods=4000, freq="h")
+INDEXES = {
+    "stamps": HOURS,
+    "periods": HOURS.to_period(),
+    "objects": HOURS.astype(object),
+    "elapsed": HOURS - HOURS[0],
+    "intervals": pd.IntervalIndex.from_arrays(HOURS, HOURS + pd.Timedelta("1h")),
+    "day and hour": pd.MultiIndex.from_arrays([HOURS.date, HOURS.hour]),
+}
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_rows_with_times_are_split_by_time(simple, skewed, kind):
+    frame = pd.DataFrame(skewed, INDEXES[kind])
     shuffled = frame.sample(frac=1, random_state=0)
     result = dj.calibrate(simple, shuffled, steps=0)
-    assert shuffled.index[result.split.tuning].max() < shuffled.index[result.split.held_out].min()
+    assert shuffled.index[result.split.tuning].equals(frame.index[:2000])
     assert result.final == dj.calibrate(simple, skewed, steps=0).final
 
 
@@ -153,6 +200,7 @@ def test_single_precision(skewed, calibrated):
         ({"tune": "eps", "formulation": "bm"}, "cannot be tuned"),
         ({"eps": 0.3}, "eps must be"),
         ({"optimizer": optax.adam}, "optax optimiser"),
+        ({"optimizer": optax.contrib.sophia(0.1)}, "cannot take a step"),
         ({"steps": -1}, "steps"),
         ({"batch_size": 10**9}, "batch_size"),
         ({"independent": "yes"}, "independent"),

@@ -5,11 +5,13 @@ from hypothesis import strategies as st
 from scipy.stats import binom, binomtest
 
 import drcc_jax as dj
-from drcc_jax.counting.certificate import Examiner, lower_bound, rows_to_certify
+from drcc_jax.counting.certificate import lower_bound, rows_to_certify
 from drcc_jax.counting.dependence import inflation, is_dependent
+from drcc_jax.counting.examiner import Examiner, descend
+from drcc_jax.counting.exposure import Exposure
 from drcc_jax.counting.rows import repeated_rows
-from experiments.certificate_coverage import KINDS, coverage
-from tests.calibration.closed_form import OneGeneratorLayer
+from experiments.certificate_coverage import CASES, KINDS, coverage, normal_sites, two_bus_system
+from tests.calibration.closed_form import OneGeneratorLayer, TwoBusLayer
 
 
 @given(st.integers(1, 5000), st.floats(0, 1), st.floats(0.5, 0.999))
@@ -29,7 +31,11 @@ def test_choosing_among_many_unreliable_dispatches_keeps_the_confidence():
     random = np.random.default_rng(0)
     examiner = Examiner(random.normal(size=(200, 1)), 0.95, 0.95, independent=True)
     outcomes = random.random((400, 30, 200)) < 0.949
-    wrong = sum(examiner.descend(30, held.__getitem__)[1].certified for held in outcomes)
+    unseen = Exposure(np.zeros((0, 1)), np.zeros(0))
+    wrong = sum(
+        descend(30, lambda rung, held=held: examiner.examine(held[rung], unseen))[1].certified
+        for held in outcomes
+    )
     assert wrong <= binom.ppf(0.99, 400, 0.05)
 
 
@@ -38,6 +44,39 @@ def test_coverage(simple, kind):
     found = coverage(simple, kind, sets=30, rows=3000, truth_rows=200_000, steps=0)
     assert found.wrong <= binom.ppf(0.99, 30, 0.05) < found.tuned_short
     assert found.certified == 30 and found.mean_reliability < 0.985
+
+
+@pytest.mark.parametrize("name", ["slow_among_eight", "slow_beside_one"])
+def test_coverage_with_a_slow_site_behind_a_line(name):
+    layer = TwoBusLayer(CASES[name].system())
+    found = coverage(layer, name, sets=30, rows=4000, truth_rows=50_000, steps=0)
+    assert found.wrong <= binom.ppf(0.95, 30, 0.05) and found.certified >= 27
+
+
+def test_a_slow_combination_of_fast_looking_sites_is_found():
+    """Each site and their total are noise. Only the sum of the two behind the line is slow."""
+    base = two_bus_system(1)
+    layer = TwoBusLayer(dj.System(base.grid, [1, 2, 2], 0.0, 10.0, provides_reserve=[1, 0]))
+    parts = normal_sites([20, 20, 1], [0, 0, 0.97], 4000, seed=2)
+    errors = parts @ [[1, 0, 0], [0, 1, -1], [0, 0.5, 0.5]]
+    result = dj.calibrate(layer, errors, steps=0)
+    assert not is_dependent(errors) and not result.certificate.independent
+    assert result.certificate.certified and result.certificate.effective_rows < 500
+    later = normal_sites([20, 20, 1], [0, 0, 0.97], 4000, seed=1)
+    assert not result.evaluate(later @ [[1, 0, 0], [0, 1, -1], [0, 0.5, 0.5]])[1].independent
+
+
+def test_a_memory_too_long_for_the_sample_withholds_the_bound(simple, tmp_path):
+    errors = CASES["slow_and_short"].errors(1000, 0)
+    result = dj.calibrate(simple, errors, steps=0)
+    certificate = result.certificate
+    assert certificate.lower_bound == 0 and not certificate.certified
+    assert "memory is too long" in str(result) and "at least 0%" not in str(result)
+    assert certificate.rows_needed > 2 * certificate.rows and result.final == result.tuned
+    result.save(tmp_path / "result.json")
+    assert dj.load_calibration(tmp_path / "result.json").certificate == certificate
+    assert result.evaluate(CASES["slow_and_short"].errors(300, 1)).certificate.withheld
+    assert not dj.calibrate(simple, errors, steps=0, independent=True).certificate.withheld
 
 
 def test_inflation_of_a_markov_chain():

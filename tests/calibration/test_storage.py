@@ -7,9 +7,12 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.stats import binom
 
 import drcc_jax as dj
+from drcc_jax.calibration.fingerprint import Fingerprint
 from tests.calibration.closed_form import OneGeneratorLayer
 
 VERSION_1 = Path(__file__).with_name("calibration_v1.json")
@@ -98,6 +101,36 @@ def test_evaluate_counts_new_rows_and_bounds_them(saved):
     assert reliability.joint == held / 3000 and not certificate.certified
     assert binom.sf(held - 1, 3000, certificate.lower_bound) == pytest.approx(0.05)
     assert not result.evaluate(dj.synthetic_errors(3000, kind="autoregressive"))[1].independent
+
+
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        lambda rows: rows,
+        lambda rows: rows[:100].astype(np.float32),
+        lambda rows: rows[1999::-3],
+        lambda rows: np.vstack([dj.synthetic_errors(3000, seed=8), rows[1700:2000]]),
+    ],
+    ids=["all", "a few", "thinned", "among new ones"],
+)
+def test_evaluate_gives_no_bound_on_rows_that_were_tuned_on(saved, skewed, chosen):
+    with pytest.warns(UserWarning, match="was tuned on"):
+        counted, certificate = dj.load_calibration(saved).evaluate(chosen(skewed))
+    assert counted.joint > 0.9 and certificate.lower_bound == 0
+    assert "no independent check" in str(certificate)
+
+
+def test_the_held_out_rows_prove_no_more_than_they_did(calibrated, skewed):
+    with pytest.warns(UserWarning, match="was certified on"):
+        assert calibrated.evaluate(skewed[2000:]).certificate.lower_bound == 0.95
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1e-9, 0.01, 1, 5]), st.sampled_from([1, 2]))
+def test_rounded_errors_are_recognised_but_not_by_coincidence(seed, step, sites):
+    rows = np.round(dj.synthetic_errors(6000, sites=sites, seed=seed) / step) * step
+    rows[np.arange(6000) % 24 < 8] = 0
+    fingerprint = Fingerprint.of(rows[:2000])
+    assert fingerprint.is_in(rows[1000:]) and not fingerprint.is_in(rows[2000:])
 
 
 def test_evaluate_matches_columns_by_name():
