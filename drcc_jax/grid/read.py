@@ -67,7 +67,11 @@ def read_grid(source: Any) -> Grid:
 def _converted_by(library: str) -> Iterator[None]:
     """pandapower and PyPSA meet a malformed table with any kind of exception."""
     try:
-        yield
+        with warnings.catch_warnings():
+            # What is deprecated inside the library is nothing that our caller can change.
+            for category in (DeprecationWarning, FutureWarning):
+                warnings.filterwarnings("ignore", category=category, module=library.lower())
+            yield
     except (InputError, OSError, MemoryError):
         raise
     except Exception as error:

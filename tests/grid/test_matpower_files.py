@@ -144,3 +144,9 @@ def test_reading_a_case_imports_nothing_heavy():
     )
     command = [sys.executable, "-c", code, MATPOWER / "data/case9.m"]
     assert subprocess.check_output(command, text=True).strip() == "set()"
+
+
+def test_a_stray_byte_spoils_no_other_name(tmp_path):
+    names = "mpc.bus_name = {'Köln'; 'Caf?'; 'C'};".encode().replace(b"?", b"\xe9")
+    (tmp_path / "mixed.m").write_bytes(THREE_BUSES.encode() + names)
+    assert read_grid(tmp_path / "mixed.m").buses.names == ("Köln", "Café", "C")

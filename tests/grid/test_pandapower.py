@@ -1,17 +1,26 @@
 import copy
 import json
 import sys
+from importlib import metadata
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from packaging.requirements import Requirement
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid import read_grid
 from tests.grid.cases import EMERGENCY, assert_same, dc_opf, random_case
 
 pp = pytest.importorskip("pandapower")
+for needed in map(Requirement, metadata.requires("pandapower")):
+    if needed.name == "pandas" and metadata.version("pandas") not in needed.specifier:
+        pytest.skip(f"pandapower needs {needed}", allow_module_level=True)
+# pandapower's own calls to pandas, when it builds and solves a network.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning:pandapower", "ignore::FutureWarning:pandapower"
+)
 
 
 @pytest.fixture(scope="module")
@@ -161,6 +170,11 @@ def test_an_impedance_follows_its_characteristic(net, table, name, tmp_path):
         read_grid(tmp_path / "net.json")
 
 
+def test_a_line_with_no_circuit_carries_nothing(net, grid):
+    net.line.loc[4, ["in_service", "parallel"]] = [True, 0]
+    assert_same(read_grid(net), grid)
+
+
 def test_a_series_compensator_is_refused(net):
     pp.create_tcsc(net, 7, 3, 1, -10, 5, 140)
     with pytest.raises(InputError, match="tcsc is not modelled"):
@@ -179,6 +193,14 @@ def test_a_json_file_is_read_without_importing_what_it_names(net, grid, tmp_path
     (tmp_path / "net.json").write_text(json.dumps(content))
     assert_same(read_grid(tmp_path / "net.json"), grid)
     assert "named_by_the_file" not in sys.modules
+
+
+def test_a_json_file_without_a_base_power_is_refused_by_name(net, tmp_path):
+    content = json.loads(pp.to_json(net))
+    content["_object"]["sn_mva"] = None
+    (tmp_path / "net.json").write_text(json.dumps(content))
+    with pytest.raises(InputError, match="sn_mva must be a positive number"):
+        read_grid(tmp_path / "net.json")
 
 
 def test_a_missing_extra_is_named(net, monkeypatch):

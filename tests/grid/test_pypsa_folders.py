@@ -55,6 +55,12 @@ def test_what_editors_do_to_a_file_changes_nothing(read):
     assert_same(read(untidy, "utf-16"), plain)
 
 
+def test_both_ways_to_write_an_accent_name_one_bus(read):
+    files = {name: text.replace("bay", "ba\u00ffe") for name, text in FILES.items()}
+    files["buses"] = FILES["buses"].replace("bay", "bay\u0308e")
+    assert read(files).buses.names == ("hill", "ba\u00ffe")
+
+
 def test_a_series_of_phase_shifts_drives_the_flows(read):
     cost, flows = dc_opf(read({"transformers-phase_shift": ",pst\n0,-2"}))
     pushed = np.deg2rad(2) / 0.2 * 100
@@ -99,6 +105,9 @@ def test_a_series_of_phase_shifts_overrides_a_standard_type(read):
         ({"lines_s_max_pu": ",old\n0,0.5"}, "must be named lines-s_max_pu.csv"),
         ({"loads": "mill,bay\nport,bay"}, "loads.csv: Its first line must be a header"),
         ({"loads": FILES["loads"] + "\nmill,hill"}, "loads.csv.*more than once: 'mill'"),
+        ({"loads": FILES["loads"] + "\n,hill"}, "loads.csv: Row 3 .* no name"),
+        ({"loads": "name,bus\nmill,bay\nport,Bay"}, r"not exist: load port \(bus 'Bay'\)"),
+        ({"links-efficiency-pw": CURVE.format("Sea", "efficiency")}, "piecewise.*names no link"),
         (extended("links", active=["no"]), "links.csv: active of sea is 'no'"),
     ],
 )

@@ -29,7 +29,9 @@ def flags(frame: "pd.DataFrame", name: str, default: bool) -> np.ndarray:
 
 def bus_rows(buses: "pd.Index", labels: "pd.Series", names: Sequence[str]) -> np.ndarray:
     rows = buses.get_indexer(labels)
-    refuse(rows < 0, names, "These are connected to a bus that does not exist")
+    if (rows < 0).any():
+        shown = [f"{name} (bus {label!r})" for name, label in zip(names, labels, strict=True)]
+        refuse(rows < 0, shown, "These are connected to a bus that does not exist")
     return rows
 
 

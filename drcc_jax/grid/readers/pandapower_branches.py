@@ -1,7 +1,6 @@
 """The buses and branches of a pandapower network."""
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -81,6 +80,8 @@ def _per_unit_model(net: "pandapowerNet") -> "pandapowerNet":
             bus_rows(net.bus.index, bare[table][end], element_names(bare[table], table))
     for table in ("bus", *BRANCH_ENDS):
         bare[table]["in_service"] = True
+        if "parallel" in bare[table]:  # With no circuit there is no impedance to work out.
+            bare[table].loc[bare[table]["parallel"] == 0, "parallel"] = 1
     for table in ("load", "sgen", "storage"):
         bare[table] = bare[table][~flags(bare[table], "controllable", False)].copy()
     limits = column(bare.sgen, "min_p_mw", -np.inf), column(bare.sgen, "max_p_mw", np.inf)
@@ -91,10 +92,7 @@ def _per_unit_model(net: "pandapowerNet") -> "pandapowerNet":
     pandapower.create_ext_grid(bare, bare.bus.index[0])
     bare.ext_grid = bare.ext_grid.iloc[[0] * len(bare.bus)].reset_index(drop=True)
     bare.ext_grid["bus"] = bare.bus.index
-    with warnings.catch_warnings():
-        # It is about the form of the user's tables, which pandapower still reads rightly.
-        warnings.filterwarnings("ignore", "(tap|step)_dependency_table is miss", DeprecationWarning)
-        converter.to_ppc(bare, init="flat", mode="pf", check_connectivity=False)
+    converter.to_ppc(bare, init="flat", mode="pf", check_connectivity=False)
     return bare
 
 
@@ -142,7 +140,7 @@ def _elements(
         )
     ends = [bus_rows(net.bus.index, frame[end], names) for end in BRANCH_ENDS[table]]
     closed = [_is_closed(net, table, end) for end in BRANCH_ENDS[table]]
-    in_service = flags(frame, "in_service", True)
+    in_service = flags(frame, "in_service", True) & flags(frame, "parallel", True)
     if "tap_dependency_table" in frame and flags(frame, "tap_dependent_impedance", False).any():
         notes.warn(
             f"tap_dependent_impedance of net.{table} is left out, as pandapower ignores it beside "

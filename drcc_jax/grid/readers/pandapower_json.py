@@ -1,6 +1,7 @@
 """pandapower's JSON files. Its own loader imports the classes that a file names; this does not."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from pandapower import pandapowerNet
 
-_SCALARS = ("sn_mva", "f_hz", "version", "format_version")
+_NUMBERS = ("sn_mva", "f_hz")
+_VERSIONS = ("version", "format_version")
 # Python objects, results and drawings.
 _SKIPPED = ("controller", "characteristic", "protection", "group", "res_", "_")
 
@@ -48,7 +50,9 @@ def _net(content: dict[str, Any], notes: Notes) -> "pandapowerNet":
     net = pandapower.create_empty_network(add_stdtypes=False)
     net["format_version"] = content.get("version", net["format_version"])
     for key, entry in content.items():
-        if key in _SCALARS:
+        if key in _NUMBERS:
+            net[key] = _positive(key, _payload(entry))
+        elif key in _VERSIONS:
             net[key] = _payload(entry)
         elif not (isinstance(entry, dict) and entry.get("_class") == "DataFrame"):
             continue
@@ -66,6 +70,13 @@ def _net(content: dict[str, Any], notes: Notes) -> "pandapowerNet":
                 "stored object. Load the file with pandapower.from_json and pass the network",
             )
     return net
+
+
+def _positive(key: str, value: object) -> float:
+    with suppress(ValueError):
+        if (number := float(str(value))) > 0:
+            return number
+    raise InputError(f"{key} must be a positive number, not {str(value)[:20]!r}.")
 
 
 def _frame(key: str, entry: dict[str, Any]) -> "pd.DataFrame":

@@ -93,6 +93,8 @@ def _refuse_other_controls(table: Table, active: np.ndarray) -> None:
     frame, names = table.static, table.names
     for attribute, components in table.curves.items():
         if matters(table.kind, attribute):
+            if not components or not set(components) <= set(frame.index):
+                raise InputError(f"A piecewise {attribute} names no {table.kind.lower()}.")
             curved = active & frame.index.isin(components)
             refuse(curved, names, f"A piecewise {attribute} is not modelled")
     for port in frame.filter(regex=r"^bus([2-9]|\d\d+)$"):

@@ -8,6 +8,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import zip_longest
@@ -92,7 +93,8 @@ def _spelling(names: Iterable[str]) -> dict[str, str]:
 
 def _rows(path: Path, notes: Notes) -> _Rows:
     """The header and the rows that are not blank, trimmed and of one length."""
-    reader = csv.reader(io.StringIO(read_text(path, notes)), skipinitialspace=True)
+    text = unicodedata.normalize("NFC", read_text(path, notes))
+    reader = csv.reader(io.StringIO(text), skipinitialspace=True)
     rows: _Rows = []
     for cells in reader:
         row = [cell.strip() for cell in cells]
@@ -168,6 +170,8 @@ def _static(path: Path, table: Table, notes: Notes) -> pd.DataFrame:
         raise InputError(
             f"Its first line must be a header, separated by commas, with {listing(missing)}."
         )
+    if "" in names:
+        raise InputError(f"Row {names.index('') + 1} below its header has no name.")
     _refuse_repeats(names, "names")
     values: dict[str, object] = dict(described["default"][described["static"]])
     blank = []

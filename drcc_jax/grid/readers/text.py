@@ -13,6 +13,10 @@ _MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 _END_OF_FILE_MARK = "\x1a"
+# Only the bytes that are not UTF-8, so that one stray byte does not spoil every other name.
+_AS_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
+}
 
 
 def read_text(path: Path, notes: Notes) -> str:
@@ -25,7 +29,7 @@ def read_text(path: Path, notes: Notes) -> str:
         if encoding != "utf-8":
             raise InputError(f"The file starts as {encoding.upper()} but is damaged.") from None
         # Numbers are the same in every code page, so only a name can come out wrong.
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode("utf-8", errors="surrogateescape").translate(_AS_WINDOWS_1252)
         notes.add("The file is not UTF-8. Names were read as Windows-1252.")
     text = text.lstrip("\ufeff").rstrip(_END_OF_FILE_MARK + "\0")
     if "\0" in text:
