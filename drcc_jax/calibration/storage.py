@@ -19,7 +19,7 @@ from drcc_jax.records.documents import FilePath, read_document, write_document
 from drcc_jax.records.system_record import system_from, system_record
 from drcc_jax.uncertainty import Ellipsoid
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "drcc-jax calibration"
 _SCORES = ("final", "tuned", "bisection")
 _NOT_FLOATS = {"status": np.int32, "iterations": np.int32, "ok": bool, "fallback": bool}
@@ -40,7 +40,9 @@ def write_calibration(
     # The long entries go last, so that the top of the file can be read by eye.
     for name in ("split", "history", "solution", "system", "fingerprints"):
         content[name] = content.pop(name)
-    write_document(path, _KIND, FORMAT_VERSION, summary | content, extra)
+    # A reader of version 1 would overlook these limits and count wrongly, so it must refuse them.
+    has_more = len(fields["system"].outages) or {"pmin", "pmax"} & set(fields["inputs"])
+    write_document(path, _KIND, FORMAT_VERSION if has_more else 1, summary | content, extra)
 
 
 def read_calibration(path: FilePath) -> dict[str, Any]:

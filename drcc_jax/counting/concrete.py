@@ -3,7 +3,8 @@
 import numpy as np
 
 from drcc_jax.arrays import Array, Flags, Floats, Integers
-from drcc_jax.counting.limits import CHUNK_ENTRIES, CHUNK_ROWS, Limits, Tally
+from drcc_jax.counting.chunks import CHUNK_ENTRIES, CHUNK_ROWS
+from drcc_jax.counting.limits import Limits, Tally
 from drcc_jax.opf.system import System
 
 _SCREEN_FROM_BRANCHES = 64

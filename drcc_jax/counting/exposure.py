@@ -6,6 +6,7 @@ import numpy as np
 
 from drcc_jax.arrays import Floats
 from drcc_jax.counting.limits import TOLERANCE_MW, limits_of
+from drcc_jax.counting.nearest_outages import nearest_pairs
 from drcc_jax.opf.solution import Solution
 from drcc_jax.opf.system import System
 
@@ -39,16 +40,19 @@ def exposure_of(system: System, solution: Solution, moments: Moments) -> Exposur
     """The limits with the least room, in standard deviations. Of those alike, only the nearest."""
     with np.errstate(invalid="ignore"):
         limits = limits_of(system, solution, TOLERANCE_MW, np)
-    factors = np.asarray(limits.line_factors)
+    smallest = _RESPONSIVE * float(np.linalg.norm(moments.spread))
+    factors, line_room = np.asarray(limits.line_factors), np.asarray(limits.line_room)
+    if limits.outages is not None:
+        pairs = nearest_pairs(limits.outages, moments.mean, moments.spread, smallest)
+        factors, line_room = np.vstack([factors, pairs.factors]), np.hstack([line_room, pairs.room])
     slopes = np.asarray(limits.generator_slope).ravel()
     totals = np.asarray(limits.island_sites)[np.tile(system.generator_island, 4)]
     directions = np.concatenate([slopes[:, None] * totals, factors, -factors])
-    rooms = np.concatenate([np.ravel(limits.generator_room), np.ravel(limits.line_room)])
+    rooms = np.concatenate([np.ravel(limits.generator_room), line_room.ravel()])
 
     whitened = directions @ moments.spread
     deviation = np.linalg.norm(whitened, axis=1)
-    responds = deviation > _RESPONSIVE * np.linalg.norm(moments.spread)
-    live = np.flatnonzero(responds & np.isfinite(rooms))
+    live = np.flatnonzero((deviation > smallest) & np.isfinite(rooms))
     distance = (rooms[live] - directions[live] @ moments.mean) / deviation[live]
     left = live[np.argsort(distance, kind="stable")]
     watched: list[int] = []

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from drcc_jax.arrays import Array, Flags, Scalar, xp
+from drcc_jax.counting.outages import Outages
 from drcc_jax.opf.solution import Solution
 from drcc_jax.opf.system import System
 
 TOLERANCE_MW = 1e-5
-# Rows are counted in chunks, whose arrays have about this many entries and rows at most.
-CHUNK_ENTRIES = 4_000_000
-CHUNK_ROWS = 8192
 _ROUNDING_ULPS = 4
 _FACTOR_NOISE = 1e-9
 _SHARE_NOISE = 1e-6
@@ -31,6 +29,7 @@ class Limits(NamedTuple):
         line_room: 2 by branches, up and down.
         uncovered: by island, the share of Ω that no generator balances.
         balance_room: minus the load shed and spill, which happen whatever the error.
+        outages: the flow limits after an outage, or None if the system lists none.
     """
 
     island_sites: Array
@@ -40,6 +39,7 @@ class Limits(NamedTuple):
     line_room: Array
     uncovered: Array
     balance_room: Array
+    outages: Outages | None
 
     def unbalanced(self, totals: Array) -> Array:
         """For each row of island totals, whether supply misses demand."""
@@ -68,6 +68,11 @@ def limits_of(
             values.view() if isinstance(values, np.ndarray) else values, dtype=float
         )
 
+    def applied(name: str, default: Array) -> Array:
+        """A solution that was built by hand, or stored without its limits, has the system's."""
+        own = getattr(solution, name, None)
+        return array(default if own is None else own)
+
     def room(limit: Scalar, level: Array, applies: Flags | bool) -> Array:
         allowance = 0.0 if tolerance is None else tolerance + rounding * library.abs(level)
         return library.where(applies, limit - level + allowance, np.inf)
@@ -85,13 +90,25 @@ def limits_of(
         factors = library.where(library.abs(factors) > max(rounding, _FACTOR_NOISE), factors, 0.0)
         uncovered = library.where(uncovered > _SHARE_NOISE, uncovered, 0.0)
     given_up = array(solution.slack.load_shed) + array(solution.slack.spill)
+    outages = None
+    if len(system.outages):
+        limit = applied("outage_limits", system.outage_limits)
+        if tolerance is not None:
+            # The rounding of any other flow can reach a branch by way of an outage.
+            limit = limit + tolerance + rounding * library.abs(flows).max()
+        shares, lost = array(system.outage_factors), library.asarray(system.outages.view(), int)
+        if library is jnp:
+            # XLA would otherwise fold, slowly, whatever is computed from this large constant.
+            shares = jax.lax.optimization_barrier(shares)
+        limit = library.where(library.asarray(solution.ok) & live, limit, np.inf)
+        outages = Outages(shares, lost, flows, factors, limit)
     return Limits(
         island_sites=array(system.island_sites),
         generator_slope=library.stack([-share, share, -share, share]),
         generator_room=library.stack(
             [
-                room(array(generators.pmax), output, generators.in_service),
-                room(-generators.pmin, -output, generators.in_service),
+                room(applied("generation_max", generators.pmax), output, generators.in_service),
+                room(-applied("generation_min", generators.pmin), -output, generators.in_service),
                 room(0.0, -array(solution.reserve_up), generators.in_service),
                 room(0.0, -array(solution.reserve_down), generators.in_service),
             ]
@@ -105,6 +122,7 @@ def limits_of(
         ),
         uncovered=uncovered,
         balance_room=room(0.0, given_up, True),
+        outages=outages,
     )
 
 

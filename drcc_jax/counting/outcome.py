@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from drcc_jax.arrays import Floats
 from drcc_jax.counting.checks import check_solution, error_rows
+from drcc_jax.counting.chunks import in_chunks
 from drcc_jax.counting.limits import largest, limits_of
+from drcc_jax.counting.outages import overload_after
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid.model import Costs
 from drcc_jax.opf.solution import Solution
 from drcc_jax.opf.system import System
-
-_CHUNK_ENTRIES = 2_000_000
 
 
 class Realised(NamedTuple):
@@ -27,7 +27,8 @@ class Realised(NamedTuple):
         violation: the sum of the next three, MW.
         shortfall: power that is needed but lies beyond an up reserve or a Pmax, or is shed.
         surplus: power in excess that lies beyond a down reserve or a Pmin, or is spilt.
-        overload: the sum over branches of the flow beyond the limit.
+        overload: the sum over branches of the flow beyond the limit. With outages, each branch
+            adds its flow beyond the outage limit after its worst one.
     """
 
     cost: jax.Array
@@ -65,12 +66,12 @@ def realised(
     energy_cost = _EnergyCost(system, linear_cost, quadratic_cost)
     fixed_cost = safe.cost - safe.slack.penalty - energy_cost(safe.generation)
 
-    def under(row: jax.Array) -> Realised:
+    def under(row: jax.Array, after_outage: jax.Array) -> Realised:
         totals = limits.island_sites @ row
         total = totals[system.generator_island]
         excess = jax.nn.relu(limits.generator_slope * total[None] - limits.generator_room)
         flows = limits.line_factors @ row
-        overload = jax.nn.relu(jnp.stack([flows, -flows]) - limits.line_room).sum()
+        overload = jax.nn.relu(jnp.stack([flows, -flows]) - limits.line_room).sum() + after_outage
         shortfall, surplus = jnp.where(excess[:2] > excess[2:], excess[:2], excess[2:]).sum(axis=1)
         shortfall, surplus = shortfall + safe.slack.load_shed, surplus + safe.slack.spill
         shortfall += jax.nn.relu(limits.uncovered) @ jax.nn.relu(-totals)
@@ -78,12 +79,17 @@ def realised(
         cost = fixed_cost + energy_cost(safe.generation - safe.participation * total)
         return Realised(cost, shortfall + surplus + overload, shortfall, surplus, overload)
 
-    rows = jnp.asarray(errors, float)
-    size = _CHUNK_ENTRIES // (limits.generator_room.size + limits.line_room.size) + 1
-    if len(rows) <= size:
-        result = jax.vmap(under)(rows)
+    def under_all(rows: jax.Array) -> Realised:
+        if limits.outages is None:
+            return jax.vmap(under, (0, None))(rows, jnp.zeros((), float))
+        return jax.vmap(under)(rows, overload_after(limits.outages, rows))
+
+    chunks, _ = in_chunks(errors, 2 * (limits.generator_room.size + limits.line_room.size))
+    if len(chunks) == 1:
+        result = under_all(chunks[0])
     else:
-        result = jax.lax.map(jax.checkpoint(under), rows, batch_size=size)
+        in_order = jax.lax.map(jax.checkpoint(under_all), chunks)
+        result = Realised(*(x.ravel()[: len(errors)] for x in in_order))
     return Realised(*(jnp.where(solution.ok, x[0] if one_row else x, jnp.nan) for x in result))
 
 

@@ -4,17 +4,12 @@ import jax
 import jax.numpy as jnp
 
 from drcc_jax.arrays import Array
-from drcc_jax.counting.limits import CHUNK_ENTRIES, CHUNK_ROWS, Limits, Tally
+from drcc_jax.counting.chunks import in_chunks
+from drcc_jax.counting.limits import Limits, Tally
 from drcc_jax.opf.system import System
 
 
 def count_traced(system: System, limits: Limits, errors: Array) -> Tally:
-    elements = limits.generator_room.size + limits.line_room.size
-    chunks = -(-len(errors) // min(CHUNK_ROWS, CHUNK_ENTRIES // elements + 1))
-    size = -(-len(errors) // chunks)
-    padded = jnp.pad(jnp.asarray(errors, float), ((0, chunks * size - len(errors)), (0, 0)))
-    is_row = jnp.arange(chunks * size) < len(errors)
-
     def add_chunk(counts: list, chunk: tuple[Array, Array]) -> tuple[list, Array]:
         rows, counted = chunk
         totals = jnp.matmul(rows, limits.island_sites.T, precision="highest")
@@ -32,6 +27,6 @@ def count_traced(system: System, limits: Limits, errors: Array) -> Tally:
     counts, held = jax.lax.scan(
         add_chunk,
         [jnp.zeros(shape, int) for shape in shapes],
-        (padded.reshape(chunks, size, -1), is_row.reshape(chunks, size)),
+        in_chunks(errors, limits.generator_room.size + limits.line_room.size),
     )
     return Tally(held.ravel()[: len(errors)], *counts)

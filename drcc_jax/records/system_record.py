@@ -15,7 +15,12 @@ _TERMS = ("forecast", "reserve_cost", "reserve_cost_down", "reserve_up_max", "re
 
 
 def system_record(system: System) -> dict[str, Any]:
-    names = ("buses", "site_names", "provides_reserve", *_TERMS)
+    """Outages, and units that only a call's limits let balance, are named only if there are any."""
+    names = ["buses", "site_names", "provides_reserve", *_TERMS]
+    if (system.may_provide_reserve != system.provides_reserve).any():
+        names.append("may_provide_reserve")
+    if len(system.outages):
+        names += ["outages", "skipped_outages", "outage_limits"]
     return {name: getattr(system, name) for name in names} | {
         "grid": dataclasses.asdict(system.grid)
     }
@@ -30,10 +35,15 @@ def system_from(record: dict[str, Any]) -> System:
         **{name: _table(table, stored[name]) for name, table in _TABLES.items()},
     )
     terms: dict[str, Any] = {name: optional_array(record[name]) for name in _TERMS}
+    if "outages" in record:
+        terms["outages"] = "all" if len(record["skipped_outages"]) else record["outages"]
+        limits, branches = np.array(record["outage_limits"], float), grid.branches
+        own = branches.rating if branches.emergency_rating is None else branches.emergency_rating
+        terms["outage_limits"] = None if np.array_equal(limits, own) else limits
     return System(
         grid,
         record["buses"],
-        provides_reserve=record["provides_reserve"],
+        provides_reserve=record.get("may_provide_reserve", record["provides_reserve"]),
         site_names=record["site_names"],
         **terms,
     )

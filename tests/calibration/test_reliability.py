@@ -40,7 +40,8 @@ class Islands:
         self.deployed = -self.share * totals
         base = self.output @ at_bus[np.array(buses) - 1] - loads
         change = self.deployed @ at_bus[np.array(buses) - 1]
-        self.flows = flows_of(grid, base + change + self.errors @ at_bus[np.array(sites) - 1])
+        self.base, self.injections = base, base + change + self.errors @ at_bus[np.array(sites) - 1]
+        self.flows = flows_of(grid, self.injections)
         flows = flows_of(grid, base)
         self.rating = np.abs(flows) + random.uniform(2, 60, len(lines))
         branches = dataclasses.replace(grid.branches, rating=self.rating)

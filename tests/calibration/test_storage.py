@@ -61,7 +61,7 @@ def test_reformatting_and_unknown_keys_do_no_harm(calibrated, saved):
     [
         (lambda text: text[: len(text) // 2], "not JSON"),
         (lambda text: "[1, 2]", "not a drcc-jax calibration"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "Upgrade"),
         (lambda text: text.replace('"format_version": 1', '"format_version": "1"'), "damaged"),
         (lambda text: text.replace('"lower_bound": 0.95', '"lower_bound": 0.99'), "checksum"),
         (lambda text: text.replace('"stats": {', '"other": {'), "checksum"),

@@ -8,7 +8,7 @@ import pytest
 import drcc_jax as dj
 from drcc_jax.uncertainty.formulations import FORMULATIONS
 from tests.calibration.closed_form import OneGeneratorLayer
-from tests.calibration.test_reliability import Islands
+from tests.calibration.test_outage_counts import Secured
 
 
 @pytest.fixture(params=[True, False], ids=["x64", "x32"])
@@ -38,7 +38,7 @@ def test_estimate_and_multipliers(strict):
 
 
 def test_counting(strict):
-    case = Islands(0, rows=20)
+    case = Secured(0, rows=20, count=3)
     batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), case.solution)
 
     def total(rows):
@@ -48,7 +48,9 @@ def test_counting(strict):
         return outcome.cost.sum() + one.violation + counted.joint.sum()
 
     traces(total, case.errors)
-    assert dj.reliability(case.system, case.solution, case.errors).joint == case.held().mean()
+    assert dj.reliability(case.system, case.solution, case.errors).joint == pytest.approx(
+        case.held.mean()
+    )
 
 
 def test_calibration(strict, skewed, tmp_path):

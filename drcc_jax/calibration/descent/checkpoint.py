@@ -1,6 +1,7 @@
 """The state of a gradient run on disk, so that an interrupted run can go on."""
 
 import hashlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,7 +53,7 @@ class Checkpoint:
             "errors": [
                 hashlib.sha256(rows.tobytes()).hexdigest() for rows in (errors, search.rows)
             ],
-            "system": [_identity(layer.system), search.inputs],
+            "system": [_identity(layer.system, search.inputs), search.inputs],
             # A user's CVXPY terms show only in what they do to the cost.
             "layer": [layer.backend, layer.options, layer.is_extended and f"{baseline.cost:.6g}"],
             "settings": [settings, search.bounds, str(baseline.solution.cost.dtype)],
@@ -82,11 +83,13 @@ class Checkpoint:
         write_document(self._path, _KIND, _VERSION, {"run": self._run, "leaves": leaves}, {})
 
 
-def _identity(system: System) -> dict[str, Any]:
+def _identity(system: System, inputs: Collection[str]) -> dict[str, Any]:
     """What a run depends on. Emergency ratings act only through the system's outage limits."""
     record = system_record(system)
     for column in ("emergency_rating", "emergency_source"):
         del record["grid"]["branches"][column]
+    if "pmin" not in inputs and "pmax" not in inputs:
+        record.pop("may_provide_reserve", None)
     return record
 
 

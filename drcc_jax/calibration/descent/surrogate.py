@@ -6,6 +6,7 @@ import numpy as np
 
 from drcc_jax.arrays import Array, Scalar
 from drcc_jax.counting.limits import TOLERANCE_MW, largest, limits_of
+from drcc_jax.counting.nearest_outages import nearest_pairs
 from drcc_jax.opf.solution import Solution
 from drcc_jax.opf.system import System
 
@@ -48,17 +49,19 @@ def worst_excess(
     totals = rows @ limits.island_sites.T * standardise(jnp.zeros_like(variance), variance)[1][None]
     excess = [-totals - nearest[:1], totals - nearest[1:]]
 
+    def add_lines(branches: Array, factors: Array, room: Array) -> None:
+        distance, per_mw = standardise(room, jnp.sum((factors @ spread) ** 2, axis=1))
+        distance += jnp.broadcast_to(tightening, limits.line_room.shape)[:, branches]
+        flows = rows @ factors.T
+        excess.extend([flows * per_mw[:1] - distance[:1], -flows * per_mw[1:] - distance[1:]])
+
     factors = limits.line_factors
     if len(factors):
         distance, _ = standardise(limits.line_room, jnp.sum((factors @ spread) ** 2, axis=1))
         _, watched = jax.lax.top_k(-distance.min(axis=0), min(_WATCHED_LINES, len(factors)))
-        factors = factors[watched]
-        distance, per_mw = standardise(
-            limits.line_room[:, watched], jnp.sum((factors @ spread) ** 2, axis=1)
-        )
-        distance += jnp.broadcast_to(tightening, limits.line_room.shape)[:, watched]
-        flows = rows @ factors.T
-        excess += [flows * per_mw[:1] - distance[:1], -flows * per_mw[1:] - distance[1:]]
+        add_lines(watched, factors[watched], limits.line_room[:, watched])
+    if limits.outages is not None:
+        add_lines(*nearest_pairs(limits.outages, rows.mean(axis=0), spread, smallest))
     return largest(jnp.concatenate(excess, axis=1))
 
 
