@@ -2,7 +2,7 @@
 
 Each measurement runs in a fresh process on a synthetic CSV file with a time column. Time is process
 CPU time, and memory is the growth of the peak resident size, so other load on the machine matters
-little. Needs Linux or macOS.
+little. Needs Linux or macOS. Last, it times choosing many sites by name against taking them all.
 
     python -m experiments.reader_scaling [--rows 125000 250000 500000 1000000] [--sites 20]
 """
@@ -54,6 +54,20 @@ def in_fresh_process(function: Callable[..., Any], *arguments: object) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def by_name_over_all(sites: int) -> float:
+    """The CPU time with every site named in ``columns``, over the time without. Best of three."""
+    random, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=48, freq="h")
+    names = [f"farm {site}" for site in range(sites)]
+    titles = [f"{name} {role}" for role in ("forecast", "actual") for name in names]
+    table = pd.DataFrame(random.uniform(20, 80, (48, 2 * sites)), times, titles)
+    seconds = np.empty((3, 2))
+    for turn, side in np.ndindex(seconds.shape):
+        start = time.process_time()
+        read_errors(table, columns=names if side else None)
+        seconds[turn, side] = time.process_time() - start
+    return float(seconds[:, 1].min() / seconds[:, 0].min())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, nargs="+", default=[125_000, 250_000, 500_000, 10**6])
@@ -63,7 +77,7 @@ def main() -> None:
 
     print("| rows | CPU s | times `read_csv` | peak MiB | times `read_csv` |")
     print("| --- " * 5 + "|")
-    results = []
+    results: list[dict[str, object]] = []
     with tempfile.TemporaryDirectory() as folder:
         path, warm_up = Path(folder, "errors.csv"), Path(folder, "warm_up.csv")
         write_table(warm_up, 10 * arguments.sites, arguments.sites)
@@ -79,6 +93,9 @@ def main() -> None:
                 f"| {ours['megabytes']:.0f} | {ratios['megabytes']:.1f} |",
                 flush=True,
             )
+    ratio = by_name_over_all(500)
+    print(f"\nNaming 500 sites takes {ratio:.2f} times as long as taking them all.")
+    results.append({"sites": 500, "by_name_over_all": ratio})
     write_atomically(arguments.out, json.dumps(results, indent=2))
 
 

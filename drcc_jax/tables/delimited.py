@@ -50,8 +50,11 @@ def to_utf8(source: str, data: bytes, options: Options, log: Log) -> bytes:
         except (UnicodeError, LookupError):
             if encoding:
                 raise InputError(f"{source} is not valid {encoding} text.") from None
+            # Western words have few accented letters in a row. Misread units would go unnoticed.
+            (log.doubt if re.search(rb"[\x80-\xff]{3}", data) else log.note)(
+                f"{source} is not UTF-8 and was read as Windows-1252; encoding= sets another."
+            )
             data = data.decode("cp1252", errors="replace").encode()
-            log.note(f"{source} is not UTF-8 and was read as Windows-1252; encoding= sets another.")
     if b"\0" in data:
         raise InputError(
             f"{source} is damaged or is not a table. "
@@ -172,6 +175,8 @@ def _mend_header(lines: list[str], rows: list[Row], separator: str) -> list[Row]
         if Kind.NUMBER in map(kind_of, rows[position]) and not line.startswith("#"):
             break
         if line.count('"') % 2 and lines[position + 1].count('"') % 2:
+            if Kind.DATE in map(kind_of, rows[position]):
+                raise csv.Error(f"a cell of line {position + 1} runs over several lines")
             rows[position : position + 2] = [], _split(f"{line} {lines[position + 1]}", separator)
             break
         if line.startswith("# "):

@@ -57,9 +57,6 @@ def _parts(content: Any) -> Iterator[Any]:
 
 def _main_list(source: str, parts: list[Any]) -> Any:
     """The rows, wherever they lie among lists that describe them, link to more, or the like."""
-    split = [p for p in parts if isinstance(p, dict) and {"columns", "data"} <= p.keys()]
-    if len(split) == 1 and not _is_records(split[0]["data"]):
-        return split[0]
     lists = list(filter(_is_records, parts))
     keys = {key for records in lists for key in records[0]}
 
@@ -71,7 +68,9 @@ def _main_list(source: str, parts: list[Any]) -> Any:
         is_flat = not any(isinstance(cell, list) for cell in cells)
         return is_flat, not describes, Kind.NUMBER in kinds, len(records) > 2, Kind.DATE in kinds
 
-    best = max(map(merit, lists), default=None)
+    best = max(map(merit, lists), default=(False,) * 5)
+    if not all(best[:3]) and (others := [t for part in parts for t in _other_tables(part)]):
+        return others[0] if len(others) == 1 else None
     lists = [records for records in lists if merit(records) == best]
     if len(lists) > 1:
         fields = names.listing((", ".join(records[0]) for records in lists), 3)
@@ -80,6 +79,22 @@ def _main_list(source: str, parts: list[Any]) -> Any:
             "Load it with json.load and pass the list that is meant."
         )
     return lists[0] if lists else None
+
+
+def _other_tables(part: Any) -> Iterator[Any]:
+    """An object's lists as columns, or its list of rows under the list that names their cells."""
+    lists = {k: v for k, v in part.items() if v and type(v) is list} if type(part) is dict else {}
+    rows = [value for value in lists.values() if isinstance(value[0], list)]
+    if {"columns", "data"} <= lists.keys() and not _is_records(part["columns"]) and rows:
+        yield part
+    elif len(rows) == 1:
+        named = [v for v in lists.values() if v is not rows[0] and len(v) == len(rows[0][0])]
+        titles = [
+            [t.get("name", t.get("id")) if isinstance(t, dict) else t for t in v] for v in named
+        ]
+        yield {"columns": titles[0], "data": rows[0]} if len(titles) == 1 else rows[0]
+    elif any(len(value) > 2 and type(value[0]) in (int, float) for value in lists.values()):
+        yield part
 
 
 def _is_records(content: Any) -> bool:

@@ -152,7 +152,11 @@ def _common_interval(axes: list[Axis]) -> tuple[int, int]:
     if begin >= end:
         early = min(axes, key=lambda axis: axis.starts[-1])
         late = max(axes, key=lambda axis: axis.starts[0])
-        raise InputError(f"There is no time in common: {early.describe()}, but {late.describe()}.")
+        advice = " Correct a stray label, or choose the sites with columns=[...]."
+        raise InputError(
+            f"There is no time in common: {early.describe()}, but {late.describe()}."
+            + advice * bool(early.label)
+        )
     shared = [
         a.take((a.starts + np.maximum(a.lengths, 1) > begin) & (a.starts < end)) for a in axes
     ]

@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import accumulate
 
 import numpy as np
-import pandas as pd
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import dates, names, numerals
@@ -184,13 +185,13 @@ def _read_header(above: list[Row], usual: list[Kind]) -> tuple[Row, list[Row]]:
             for column, (name, unit) in enumerate(zip(title.pop(), units, strict=True))
         ]
     if title and _is_groups(title[-1], [header[column] for column in numeric]):
-        groups = pd.Series([cell or None for cell in title.pop()], dtype=object)
-        spans = np.maximum.accumulate(np.where(groups.notna(), groups.index, 0))
+        groups = title.pop()
+        spans: Iterator[str] = accumulate(groups, lambda merged, cell: cell or merged)
         header = [
-            f"{groups[span] or ''} {name}".strip() if column in numeric else name or groups[column]
+            f"{span} {name}".strip() if column in numeric else name or groups[column]
             for column, (span, name) in enumerate(zip(spans, header, strict=True))
         ]
-    return [(header[0] or "").removeprefix("# "), *(name or "" for name in header[1:])], title
+    return [header[0].removeprefix("# "), *header[1:]], title
 
 
 def _is_units(row: Row, numeric: list[int]) -> bool:

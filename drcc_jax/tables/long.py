@@ -11,6 +11,7 @@ from drcc_jax.tables.model import Integers, Table
 
 # The name of a value column that says nothing of the site.
 GENERIC_VALUE = re.compile(r"|values?|wert|quantity|power|errors?|[kmg]?wh?")
+_BARE_UNITS = names.UNITS.keys() - {"w"}
 _MOST_CODES = 5
 
 
@@ -48,32 +49,34 @@ def group_rows(
 
 def code_columns(table: Table, columns: Columns, groups: dict[str, Integers]) -> set[int]:
     """The columns of numbers that describe a row or a series, and are no power."""
-    titles = {column: table.names[column] for column in columns.values}
-    stated = [title for title in titles.values() if names.unit_of(title)]
-    # Under a heading such as "MW" or "value" are all of a table's series.
+    titles = {c: table.names[c] for c in columns.values if c not in columns.empty}
+    has_unit = any(map(names.unit_of, titles.values()))
+    # Under a heading that is only "MW", or in a long table "value", are all of the series.
+    has_bare_unit = any(title.strip("[]()").lower() in _BARE_UNITS for title in titles.values())
     generic = {c for c, t in titles.items() if t and GENERIC_VALUE.fullmatch(names.spaced(t))}
     series = [rows for label, rows in groups.items() if label and len(rows) > 2]
 
     def is_code(column: int) -> bool:
         title = titles[column]
         is_named = names.CODE.search(names.spaced(title))
-        if not (title and (stated or generic or series or is_named)) or column in generic:
+        if not (title and (has_unit or series or is_named)) or column in generic:
             return False
-        if names.unit_of(title) or names.role_of(title, short=True) or column in columns.empty:
+        if names.unit_of(title) or names.role_of(title, short=True):
             return False
+        if has_bare_unit and series:
+            return True
         cells = pd.to_numeric(table.cells[column], errors="coerce").astype(float)
-        if cells.isna().all() or (cells < 0).any():
-            return False
+        count, few = cells.nunique(), min(_MOST_CODES, len(cells) / 4)
+        if has_unit and count == 1 <= few:
+            return True
         if series and cells.any() and all(cells.iloc[rows].nunique() <= 1 for rows in series):
             return True
-        is_few = cells.nunique() <= min(_MOST_CODES, len(cells) / 4)
-        is_whole = not (cells % 1 > 0).any()
-        return is_whole and bool(
-            is_named or (generic and series) or (is_few and (stated or generic))
-        )
+        if not count or ((cells < 0) | (cells % 1 > 0)).any():
+            return False
+        return bool(is_named or (generic and series) or (has_unit and count <= few))
 
     codes = set(filter(is_code, titles))
-    return codes if len(codes) < len(titles) - len(columns.empty) else set()
+    return codes if len(codes) < len(titles) else set()
 
 
 def _only_site(table: Table, columns: Columns, labels: dict[int, pd.Series]) -> list[int]:

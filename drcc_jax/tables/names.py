@@ -49,7 +49,8 @@ _ROLE_PATTERNS = {
 }
 # These are also the names of places, so they count only where a partner column confirms them.
 _SHORT_ROLES = {
-    "forecast": {"fc", "da", "pred", "plan", "planned", "schedule", "expected", "prog", "prevu"},
+    "forecast": {"fc", "da", "pred", "plan", "planned", "schedule", "expected", "prog", "prevu"}
+    | {"soll", "fahrplan", "nomination", "nominated"},
     "actual": {"act", "obs", "rt", "real", "ist", "meas", "true", "reel", "reelle"},
 }
 MARKETS = {"da", "rt", "dayahead", "intraday", "realtime"}
@@ -127,7 +128,7 @@ def is_not_power(name: str) -> bool:
 @_remembered
 def label(name: str) -> str:
     """The name without its unit."""
-    short = _CAMEL_UNIT.sub(" ", _SMARD_SUFFIX.sub("", name))
+    short = _CAMEL_UNIT.sub(" ", _SMARD_SUFFIX.sub("", unicodedata.normalize("NFC", name)))
     if match := _unit_match(short):
         short = f"{short[: match.start()]} {short[match.end() :].lstrip('_')}"
     return " ".join(short.split()).strip("_-/, ") or name

@@ -52,7 +52,7 @@ def spare_site_names(left: list[Offer], right: list[Offer]) -> dict[Offer, Offer
             if own and own not in stated[role] and own in (partners if alike else stated[other]):
                 found.append(own)
             key = " ".join(w for w in "".join(found[:1]).split() if w not in names.MARKETS)
-            if found and key != offer.key:
+            if found and (key != offer.key or offer.role not in (role, None)):
                 amended[offer] = replace(offer, role=role, hint=role, key=key)
     return amended
 
@@ -63,15 +63,16 @@ def _stems(offers: list[Offer], role: str) -> dict[Offer, list[str]]:
     uses = Counter(w for found in split.values() for w in found if names.role_of(w, short=True))
     stems = {}
     for offer, found in split.items():
-        # Of several role words in a name, the table's own is the one that it uses most.
-        most = max((uses[word] for word in found if names.role_of(word) != "error"), default=0)
+        told = [word for word in found if names.role_of(word, short=True)]
         # "DA error" and "RT error" are two errors, not the two columns of a site.
-        kept = names.MARKETS if offer.role == "error" else ()
+        told = [word for word in told if word not in names.MARKETS] or told
+        # An abbreviation beside another role word counts only if the table uses it as much.
+        most = max((uses[word] for word in told if names.role_of(word) != "error"), default=0)
         stems[offer] = [
             " ".join(found[:position] + found[position + 1 :])
             for position, word in enumerate(found)
-            if names.role_of(word, short=True) == role and word not in kept
-            if uses[word] >= min(most, 3)
+            if word in told and names.role_of(word, short=True) == role
+            if names.role_of(word) or uses[word] >= min(most, 3)
         ]
     return stems
 
@@ -93,6 +94,7 @@ def pair_all(left: list[Offer], right: list[Offer], where: str) -> tuple[list[Si
             side[offer.key].append(offer)
     shared = [key for key in forecasts if key in actuals]
     for key in shared:
+        forecasts[key] = [offer for offer in forecasts[key] if offer.role] or forecasts[key]
         if len(forecasts[key]) + len(actuals[key]) > 2:
             raise _refusal(forecasts[key], actuals[key], where)
     if not shared:
@@ -142,10 +144,11 @@ def _pair_loosely(
 def _refusal(left: list[Offer], right: list[Offer], where: str) -> InputError:
     """List each column once, however many sites a long table stacks in it."""
 
+    is_stacked = any(len({offer.title for offer in side}) > 1 for side in (left, right))
+    is_stacked &= any(names.role_of(offer.title) for offer in left + right)
+
     def listing(offers: list[Offer]) -> str:
-        titles = dict.fromkeys(offer.title for offer in offers)
-        has_role = any(map(names.role_of, titles))
-        return names.listing(titles if has_role else (offer.name for offer in offers), 30)
+        return names.listing(dict.fromkeys(o.title if is_stacked else o.name for o in offers), 30)
 
     return InputError(
         f"{where}: the names do not say which of the forecasts ({listing(left) or 'none'}) goes "

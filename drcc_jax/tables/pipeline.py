@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from drcc_jax.tables.pairing import Site
 from drcc_jax.tables.result import ErrorTable
 from drcc_jax.tables.selection import Menu, Name, Selector, sides_of, sites_in_one, sites_in_two
 from drcc_jax.tables.series import offers_of
-from drcc_jax.tables.sources import Source, open_table
+from drcc_jax.tables.sources import Source, load_streams, open_table
 from drcc_jax.tables.workbooks import TwoSheets
 
 
@@ -36,11 +36,9 @@ def run(
     if as_errors and source is None:
         raise InputError("as_errors=True is for one table, not for forecast= and actual=.")
     selectors, log = _selectors(columns), Log()
-    # What is opened may have to be opened again, so a generator of paths is gone through first.
-    source, forecast, actual = (
-        list(data) if isinstance(data, Iterator) and not hasattr(data, "read") else data
-        for data in (source, forecast, actual)
-    )
+    is_same = actual is forecast
+    source, forecast = load_streams(source, "error"), load_streams(forecast, "forecast")
+    actual = forecast if is_same else load_streams(actual, "actual")
     if source is None:
         sites = _read_two(forecast, actual, selectors, settings, log)
     elif isinstance(settings["sheet"], tuple | list):
@@ -75,13 +73,9 @@ def _read_one(
     log: Log,
 ) -> list[Site]:
     first, second = _options(settings)
-    stream: Any = source
-    start = stream.tell() if hasattr(stream, "seekable") and stream.seekable() else None
     try:
         table = open_table(source, "error", first, log)
     except TwoSheets:
-        if start is not None:
-            stream.seek(start)
         return _read_two(source, source, selectors, settings, log)
     if first != second:
         raise InputError("An option may be a pair only with two tables, forecast= and actual=.")
@@ -97,9 +91,6 @@ def _read_two(
 ) -> list[Site]:
     first, second = _options(settings)
     forecasts = open_table(forecast, "forecast", first, log)
-    stream: Any = actual
-    if actual is forecast and hasattr(stream, "seekable") and stream.seekable():
-        stream.seek(0)
     actuals = open_table(actual, "actual", second, log)
     is_one = first == second and forecasts.names == actuals.names
     is_one = is_one and forecasts.cells.equals(actuals.cells)

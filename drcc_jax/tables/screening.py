@@ -14,7 +14,7 @@ _FEWEST_ROWS = 20
 # An hour or two, at the usual resolutions.
 _SHIFTS = (1, 2, 4, 8, 12)
 _BLOCK = 2**16
-_FEWEST_LEVELS = 12
+_FEWEST_LEVELS = 8
 # No forecast worth the name is this many MW off to one side all the time.
 _LARGEST_BIAS = 20.0
 
@@ -103,7 +103,10 @@ def looks_like_levels(values: Floats) -> bool:
     lowest, low, middle, top = np.quantile(values, [0.01, 0.05, 0.5, 0.99], method="higher")
     if lowest < -0.03 * top or lowest == top:
         return False
-    is_far = low > 0.25 * middle and middle > _LARGEST_BIAS
+    # One-sided errors crowd towards zero. A short sample has to show more clearly that it does not.
+    slack = 1 + 6 / len(values)
+    is_far = middle > _LARGEST_BIAS and values.min() > -0.01 * top
+    is_far &= low > 0.3 * slack * middle or middle > 0.45 * slack * top
     ranks = pd.Series(values).rank().to_numpy() - (len(values) + 1) / 2
     drifts = ranks[1:] @ ranks[:-1] > max(0.5, min(3 / len(values) ** 0.5, 0.7)) * (ranks @ ranks)
     # Curtailment gives negative errors that last, so there it takes both signs.

@@ -40,18 +40,34 @@ _JSON_START = re.compile(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|-?\d[\d.eE+-]*\s*[,\]]))
 _NO_TABLE = re.compile(r"^\.|^(read.?me|licen[cs]e|notice)\b|\.(pdf|md|html?)$", re.IGNORECASE)
 
 
+class _Content(bytes):
+    """What an open file held."""
+
+
+def load_streams(data: Source, role: str) -> Source:
+    """Go through open files and generators of paths, so that a table can be opened twice."""
+    stream: Any = data
+    if callable(getattr(data, "read", None)):
+        return _Content(_read_stream(f"the {role} table", stream))
+    if isinstance(data, Iterator | set):
+        data = sorted(data, key=str) if isinstance(data, set) else list(data)
+    if isinstance(data, list | tuple) and any(hasattr(item, "read") for item in data):
+        return [load_streams(item, role) for item in data]
+    return data
+
+
 def open_table(data: Source, role: str, options: Options, log: Log) -> Table:
     """Read a file, several files, or an object in memory. ``role`` says what it should hold."""
     source = f"the {role} table"
-    is_several = isinstance(data, list | tuple | set) and data and all(map(_is_table, data))
+    is_several = isinstance(data, list | tuple) and data and all(map(_is_table, data))
     items: Any = data if is_several else [data]
     tables, size = [], 0
-    for number, item in enumerate(sorted(items, key=str) if isinstance(items, set) else items, 1):
-        name = f"{role} table {number}" if is_several else source
+    for number, item in enumerate(items, 1):
+        name = f"{source} {number}" if is_several else source
         if isinstance(item, str | os.PathLike):
             name, content = Path(item).name or str(item), _read_path(Path(item))
-        elif hasattr(item, "read"):
-            content = _read_stream(name, item)
+        elif isinstance(item, _Content):
+            content = item
         else:
             tables.append(frames.from_object(name, item, options, log))
             continue
@@ -65,7 +81,7 @@ def _is_table(item: object) -> bool:
     """Whether an item of a list is a table of its own, and not a row or a number."""
     if isinstance(item, str):
         return not numerals.is_number(item)
-    return isinstance(item, os.PathLike | pd.DataFrame) or hasattr(item, "read")
+    return isinstance(item, os.PathLike | pd.DataFrame | _Content)
 
 
 def _read_path(path: Path) -> bytes:

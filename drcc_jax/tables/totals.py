@@ -12,16 +12,18 @@ _MOST_COLUMNS = 100
 
 def find_sums(values: Floats) -> dict[int, list[int]]:
     """Each column that is a sum of others, up to rounding, with the columns that it adds."""
-    values = values[:: max(len(values) // _SAMPLE_ROWS, 1)]
+    if len(values) > _SAMPLE_ROWS:
+        # Evenly spaced rows could all fall in the night.
+        values = values[np.random.default_rng(0).integers(len(values), size=_SAMPLE_ROWS)]
     rows, width = values.shape
     if rows < _FEWEST_ROWS or width < 3 or np.abs(values).max() > 1e100:
         return {}
     spread, steps, whole = values.std(axis=0), _last_digit(values), values.sum(axis=1)
 
-    def fits(column: int, parts: Integers, summed: Floats) -> bool:
+    def fits(column: int, parts: Integers, summed: Floats, share: float) -> bool:
         gap = values[:, column] - summed
         rounding = 0.501 * (steps[column] + steps[parts].sum()) + 0.01 * spread[column]
-        if gap.std() >= 0.35 * spread[column] or (np.abs(gap) > rounding).mean() > 0.05:
+        if gap.std() >= share * spread[column] or (np.abs(gap) > rounding).mean() > 0.05:
             return False
         # Two equal columns beside an idle one are twins, not a sum.
         return int((spread[parts] > gap.std() + 1e-9 * spread[column]).sum()) > 1
@@ -29,7 +31,7 @@ def find_sums(values: Floats) -> dict[int, list[int]]:
     sums = {}
     for column in range(width):
         others = np.delete(np.arange(width), column)
-        if fits(column, others, whole - values[:, column]):
+        if fits(column, others, whole - values[:, column], 0.35):
             sums[column] = others.tolist()
     if sums or width > min(_MOST_COLUMNS, rows - _FEWEST_ROWS):
         return sums
@@ -42,7 +44,8 @@ def find_sums(values: Floats) -> dict[int, list[int]]:
 
         others = np.delete(np.arange(width), column)
         parts = others[nnls(factor[:, others], factor[:, column], maxiter=100 * width)[0] > 0.5]
-        if fits(column, parts, values[:, parts].sum(axis=1)):
+        # Among so many possible sums, one must fit more closely to be no accident.
+        if fits(column, parts, values[:, parts].sum(axis=1), 0.12):
             sums[column] = parts.tolist()
     return sums
 

@@ -143,7 +143,7 @@ def test_codes_in_a_long_table_are_no_sites(value):
         rows.insert(0, "PERIODSTARTTIME", rows.pop("time"))
         rows.insert(1, "PERIODENDTIME", rows["PERIODSTARTTIME"] + pd.Timedelta("1h"))
         order = rows["zone"].map({"a": 7, "b": 9})
-        return rows.assign(RUN=run, ORDER=order, RANK=run + 0.5, Quality=rows.index % 3)
+        return rows.assign(RUN=run, ORDER=order, LON=-3.5 - run, Quality=rows.index % 3)
 
     forecast, actual, errors = tables("a", "b")
     found = read_errors(forecast=long(forecast, 2), actual=long(actual, 1))
@@ -154,6 +154,7 @@ def test_codes_in_a_wide_table_are_no_sites():
     errors, codes = noise("a", "b"), RANDOM.integers(3, size=len(HOURS))
     assert_allclose(read_errors(errors.assign(status=codes)), errors)
     assert_allclose(read_errors(errors.add_suffix(" [MW]").assign(Güte=codes)), errors)
+    assert_allclose(read_errors(errors.add_suffix(" [MW]").assign(POS=2.5)), errors)
     assert_allclose(read_errors(errors.assign(status=codes), columns="status")[:, 0], codes)
 
 

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.mark.parametrize(
-    "site", ["Delta", "North Delta", "Real", "Measure Hill", "Residual", "P10"]
+    "site", ["Delta", "North Delta", "Real", "Measure Hill", "Residual", "P10", "Forecast Bay"]
 )
 @pytest.mark.parametrize(
     ("first", "second"),
@@ -28,6 +28,20 @@ def test_a_site_may_be_called_by_a_role_word(site, first, second):
             found = read_errors(**call, columns=columns)
             assert_allclose(found, errors, atol=1e-9)
             assert found.sites == sites
+
+
+def test_markets_and_plans_do_not_displace_the_named_roles():
+    forecast, actual, errors = tables(*"abc", forecast="{} DA forecast", actual="{} actual")
+    rivals = (forecast + 1).rename(columns=lambda name: name.replace("DA", "RT"))
+    with pytest.raises(InputError, match="'a DA forecast', 'a RT forecast'"):
+        read_errors(forecast.join([rivals, actual]))
+    plans = output("a plan", "b plan", seed=6)
+    assert_allclose(read_errors(forecast.join([plans, actual])), errors, atol=1e-9)
+
+
+def test_a_name_keeps_its_accents_however_they_are_stored():
+    forecast, actual, _ = tables("Su\u0308d", forecast="{} forecast", actual="{} actual")
+    assert read_errors(forecast.join(actual)).sites == ("Süd",)
 
 
 def test_a_column_of_differences_is_still_no_site():

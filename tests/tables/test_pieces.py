@@ -89,6 +89,8 @@ DOCUMENTS = {
     "deep": {"antwort": {"seite": 1, "inhalt": {"zeilen": RECORDS}}, "ok": True},
     "described": {"schema": FIELDS, "rows": RECORDS, "links": [{"rel": "next"}]},
     "described as columns": {"columns": FIELDS, "data": RECORDS},
+    "as columns": {"about": {"site": 1}, "hourly": pd.DataFrame(RECORDS).to_dict("list")},
+    "as rows": {"fields": [{"id": k} for k in RECORDS[0]], "x": [[*r.values()] for r in RECORDS]},
     "in a list of one": [{"name": "wind", "points": RECORDS}],
     "beside revisions": {"edits": [{"on": "2023-07-01", "version": 2}], "body": {"x": RECORDS}},
     "in kW": {"body": {"unit": "kW", "x": [r | {k: 1e3 * r[k] for k in ERRORS} for r in RECORDS]}},

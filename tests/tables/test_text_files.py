@@ -142,6 +142,10 @@ REFUSED = {
     "one long line": (PLAIN + "1,234.5,2\n", "line 5"),
     "one late long line": ("t\n\n" + PLAIN + BODY * 100 + "1,234.5,2\n", "line 307"),
     "stray quotes": (PLAIN + '"1,2\n3,4\n5",6\n' + BODY, "quotation mark"),
+    "line break in the first row": (
+        'time,site,a\n2024-01-01,"x\ny",1.5\n2024-01-02,x,2\n2024-01-03,x,2\n',
+        "several lines",
+    ),
     "empty column": ("a,b\n1.5,\n2.5,\n", "'b' has no values"),
     "no complete row": ("a,b\n1.5,\n,2.5\n", "No row"),
     "only times": ("time\n2024-01-01\n2024-01-02\n", "no column of numbers"),
@@ -182,3 +186,5 @@ def test_encoding_option(file):
     path = file(("北,南\n" + BODY).encode("gbk"))
     assert read_errors(path, encoding="gbk").sites == ("北", "南")
     assert read_errors(path).values.tolist() == VALUES
+    with pytest.warns(UserWarning, match="encoding="):
+        read_errors(file(("север [кВт],юг\n" + BODY).encode("cp1251")))
