@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import jax
+import numpy as np
 import pandas as pd
 
 from drcc_jax.calibration import Calibration, calibrate
@@ -158,8 +159,8 @@ def _compare(
             "status": "solved",
             "cost": final.cost,
             "premium": result.premium,
-            "reserve_up": float(solution.reserve_up.sum()),
-            "reserve_down": float(solution.reserve_down.sum()),
+            "reserve_up": float(np.asarray(solution.reserve_up).sum()),
+            "reserve_down": float(np.asarray(solution.reserve_down).sum()),
             "reliability": final.held_out_reliability,
         }
     )

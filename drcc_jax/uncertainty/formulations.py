@@ -90,15 +90,21 @@ def multiplier(formulation: str | Formulation, eps: Any) -> Any:
             f"the {chosen.name!r} formulation, but is {values[~valid][0]}. It is the probability "
             "of a violation: for 95% confidence, pass 0.05."
         )
+    if isinstance(values, np.ndarray):
+        return _elementwise(chosen, jnp.asarray(values, dtype=float))
     # An ε out of range is swapped before the formula sees it, or its NaN would reach gradients.
     safe = jnp.where(valid, jnp.asarray(values, dtype=float), chosen.eps_max / 2)
-    result = jnp.asarray(chosen.multiplier(safe), dtype=float)
-    if result.shape not in ((), safe.shape):
+    return jnp.where(valid, _elementwise(chosen, safe), jnp.nan)
+
+
+def _elementwise(formulation: Formulation, eps: jax.Array) -> jax.Array:
+    result = jnp.asarray(formulation.multiplier(eps), dtype=float)
+    if result.shape not in ((), eps.shape):
         raise InputError(
-            f"The multiplier of {chosen.name!r} must be elementwise, but it gave shape "
-            f"{result.shape} for eps of shape {safe.shape}."
+            f"The multiplier of {formulation.name!r} must be elementwise, but it gave shape "
+            f"{result.shape} for eps of shape {eps.shape}."
         )
-    return jnp.where(valid, result, jnp.nan)
+    return jnp.broadcast_to(result, eps.shape)
 
 
 def get_formulation(formulation: str | Formulation) -> Formulation:
@@ -113,33 +119,41 @@ def get_formulation(formulation: str | Formulation) -> Formulation:
     )
 
 
+# Each formula is jitted, as a call would otherwise compile its operations one by one.
+@jax.jit
 def _gaussian(eps: jax.Array) -> jax.Array:
     return -ndtri(eps)
 
 
+@jax.jit
 def _relaxed(eps: jax.Array) -> jax.Array:
     return 1 - 2 * eps
 
 
+@jax.jit
 def _conservative(eps: jax.Array) -> jax.Array:
     return 1 - 2 * jnp.log1p(-eps) / D_STAR
 
 
+@jax.jit
 def _moment(eps: jax.Array) -> jax.Array:
     """Cantelli's inequality."""
     return jnp.sqrt((1 - eps) / eps)
 
 
+@jax.jit
 def _symmetric(eps: jax.Array) -> jax.Array:
     """Chebyshev's inequality, shared between two equal tails."""
     return jnp.sqrt(1 / (2 * eps))
 
 
+@jax.jit
 def _unimodal(eps: jax.Array) -> jax.Array:
     """The one-sided Vysochanskij–Petunin inequality."""
     return jnp.sqrt(jnp.where(eps <= 1 / 6, 4 / (9 * eps) - 1, 3 * (1 - eps) / (1 + 3 * eps)))
 
 
+@jax.jit
 def _symmetric_unimodal(eps: jax.Array) -> jax.Array:
     """Gauss's inequality, shared between two equal tails."""
     return jnp.where(eps <= 1 / 6, jnp.sqrt(2 / (9 * eps)), 3**0.5 * (1 - 2 * eps))

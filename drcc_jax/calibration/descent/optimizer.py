@@ -20,7 +20,7 @@ def prepared(given: optax.GradientTransformation | None) -> optax.GradientTransf
     try:
         if _looks_ahead(optimizer):
             optimizer = _with_slow_weights(optimizer)
-        jax.eval_shape(lambda: toy_path(optimizer, 1))
+        toy_path.eval_shape(optimizer, 1)
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(
             "optimizer cannot take a step from a gradient, the parameters, value=, grad= and "
@@ -29,6 +29,7 @@ def prepared(given: optax.GradientTransformation | None) -> optax.GradientTransf
     return optimizer
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def toy_path(optimizer: optax.GradientTransformationExtraArgs, steps: int) -> jax.Array:
     """The size of each step on a fixed problem in three unknowns."""
 

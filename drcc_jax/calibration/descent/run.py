@@ -1,11 +1,13 @@
 """The gradient run: compiled stretches of steps, each followed by an exact count."""
 
+import functools
 import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from drcc_jax.calibration.descent.checkpoint import Checkpoint, Snapshot
 from drcc_jax.calibration.descent.optimizer import prepared
@@ -27,6 +29,15 @@ _FIRST_WIDTH = 0.2
 _LAST_WIDTH_AT_ONE_ROW = 0.5
 _LAST_PACE = 0.02
 _HEADROOM = 1.15
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _first_state(
+    optimizer: optax.GradientTransformation, parameters: Parameters, anchor: Parameters
+) -> State:
+    state = State(parameters, anchor, jnp.ones(()), optimizer.init(parameters))
+    # A weakly typed leaf would change its type in the first step and compile the loop again.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
 
 
 class Descent:
@@ -96,9 +107,7 @@ class Descent:
         if not self._options.tunes_many:
             offset = math.log(max(first_scale, SMALLEST_SCALE) / float(self._setting.scale))
             parameters = origin._replace(scale=origin.scale + offset)
-        state = State(parameters, origin, jnp.ones(()), self._optimizer.init(parameters))
-        # A weakly typed leaf would change its type in the first step and compile the loop again.
-        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
+        state = _first_state(self._optimizer, parameters, origin)
         return Snapshot(state, History.empty(), origin, -1.0)
 
     def _advance(self, snapshot: Snapshot, done: int, count: int) -> Snapshot:
@@ -150,8 +159,8 @@ class Descent:
 
     def _trial_of(self, parameters: Parameters, scale: float | None = None) -> Trial:
         """The design's dispatch at ``scale``, or else at the least scale that meets the target."""
+        parameters = jax.tree.map(lambda part: np.asarray(part, float), parameters)
         design, own_scale = design_of(self._search.layer.system, self._setting, parameters)
-        design = jax.tree.map(lambda part: np.asarray(part, float), design)
         if not self._options.tunes_many:
             design = self._baseline.design
         elif "allocation" not in self._options.tune:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from drcc_jax.arrays import Array, Scalar
+from drcc_jax.arrays import Array, Scalar, xp
 from drcc_jax.calibration.descent.surrogate import smooth_quantile, smooth_share, worst_excess
 from drcc_jax.calibration.search import Design
 from drcc_jax.calibration.stages import History
@@ -44,7 +45,7 @@ class Parameters(NamedTuple):
     def zeros(cls, system: System) -> "Parameters":
         sites, branches = len(system.buses), len(system.grid.branches.from_bus)
         shapes = (), (sites,), (sites, sites), (2, len(system.island_sites)), (2, branches)
-        return cls(*(jnp.zeros(shape, float) for shape in shapes))
+        return cls(*(np.zeros(shape) for shape in shapes))
 
 
 class Setting(NamedTuple):
@@ -88,14 +89,14 @@ class Batch(NamedTuple):
 
 def design_of(system: System, setting: Setting, parameters: Parameters) -> tuple[Design, Array]:
     """The design and the scale that ``parameters`` stand for."""
-    tuned = Parameters(*map(jnp.multiply, parameters, setting.free))
+    tuned = Parameters(*map(xp.multiply, parameters, setting.free))
     sites = len(system.buses)
     # Without the square roots, a step in each of many entries would add up to a leap.
-    change = jnp.diag(jnp.exp(jnp.diag(tuned.factor))) + jnp.tril(tuned.factor, -1) / sites**0.5
+    change = xp.diag(xp.exp(xp.diag(tuned.factor))) + xp.tril(tuned.factor, -1) / sites**0.5
     mu = setting.mu + setting.scale * setting.sigma_sqrt @ tuned.mean / sites**0.5
-    up, down = jnp.exp(tuned.reserve)[:, system.generator_island]
-    weights = PerConstraint(up, down, up, down, *jnp.exp(tuned.flow))
-    return Design(mu, setting.sigma_sqrt @ change, weights), setting.scale * jnp.exp(tuned.scale)
+    up, down = xp.exp(tuned.reserve)[:, system.generator_island]
+    weights = PerConstraint(up, down, up, down, *xp.exp(tuned.flow))
+    return Design(mu, setting.sigma_sqrt @ change, weights), setting.scale * xp.exp(tuned.scale)
 
 
 def _while_the_layer_lives(build: Callable[..., _Built]) -> Callable[..., _Built]:
