@@ -1,7 +1,6 @@
 """Dispatching many rows, each at its wanted radius or at the largest that the grid can carry."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -15,6 +14,7 @@ from drcc_jax.layer import DRCCLayer
 from drcc_jax.operation.history import History
 from drcc_jax.operation.model import Model
 from drcc_jax.opf.solution import Solution, Status
+from drcc_jax.per_layer import per_layer
 
 BATCH = 64
 _SEARCH_BATCH = 2
@@ -142,7 +142,7 @@ def _solve(layer: DRCCLayer, problems: Problems, batch: int) -> tuple[Solution, 
     return whole
 
 
-@functools.lru_cache(maxsize=8)
+@per_layer
 def _compiled(layer: DRCCLayer) -> Callable[[Problems], tuple[Solution, jax.Array]]:
     def one(row: Problems) -> tuple[Solution, jax.Array]:
         solution = layer(row.mu, row.sigma_sqrt, row.radius, 1.0, throw=False, **row.keywords)
@@ -152,7 +152,7 @@ def _compiled(layer: DRCCLayer) -> Callable[[Problems], tuple[Solution, jax.Arra
     return jax.jit(jax.vmap(one))
 
 
-@functools.lru_cache(maxsize=4)
+@per_layer
 def soft_twin(layer: DRCCLayer) -> DRCCLayer:
     """The same problem in soft mode, on the fastest back end that can state it."""
     backend = layer.backend if layer.is_extended else "structured"

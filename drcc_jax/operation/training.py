@@ -19,6 +19,7 @@ from drcc_jax.operation.fitting import descend, independent_rows
 from drcc_jax.operation.history import History
 from drcc_jax.operation.model import Model, Weights
 from drcc_jax.operation.radius import distances, guess_radius
+from drcc_jax.per_layer import per_layer
 
 _MOST_STEPS, _ROWS_PER_STEP = 160, 16
 _LEARNING_RATE = 0.04
@@ -112,7 +113,7 @@ def _batch(rows: History, drawn: Integers, chances: Floats) -> _Batch:
     return _Batch(sample.features, sample.keywords, sample.errors, weight)
 
 
-@functools.lru_cache(maxsize=4)
+@per_layer
 def _compiled_step(layer: DRCCLayer, optimizer: optax.GradientTransformation) -> Callable:
     return jax.jit(functools.partial(_step, layer, optimizer))
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.solution import PerConstraint, Solution
+from drcc_jax.per_layer import per_layer
 from drcc_jax.studies.point import Point, square_root
 from drcc_jax.uncertainty import multiplier
 
@@ -152,7 +153,7 @@ def _solve(layer: DRCCLayer, step: jax.Array, factor: jax.Array, frame: _Frame) 
     )
 
 
-@functools.lru_cache(maxsize=8)
+@per_layer
 def _cost_gradient(layer: DRCCLayer) -> Any:
     def cost(step: jax.Array, factor: jax.Array, frame: _Frame) -> tuple[jax.Array, jax.Array]:
         solution = _solve(layer, step, factor, frame)
@@ -162,7 +163,7 @@ def _cost_gradient(layer: DRCCLayer) -> Any:
     return jax.jit(jax.value_and_grad(cost, argnums=(0, 1), has_aux=True))
 
 
-@functools.lru_cache(maxsize=8)
+@per_layer
 def _dispatch_jacobian(layer: DRCCLayer) -> Any:
     def columns(origin: jax.Array, factor: jax.Array, frame: _Frame) -> jax.Array:
         def dispatch(step: jax.Array) -> jax.Array:

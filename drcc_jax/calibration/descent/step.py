@@ -1,9 +1,8 @@
 """One optax step through the layer, and the compiled run of several."""
 
 import functools
-import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from drcc_jax.calibration.stages import History
 from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.solution import PerConstraint, Solution
 from drcc_jax.opf.system import System
+from drcc_jax.per_layer import per_layer
 
 _STIFFNESS = 5.0
 _PRICE_RATE = 0.3
@@ -25,7 +25,6 @@ _HIGHEST_PRICE = 100.0
 _PARAMETER_BOUND = 5.0
 _RETREAT = 0.01
 _BINDING_PRICE = 1e-6
-_Built = TypeVar("_Built")
 
 
 class Parameters(NamedTuple):
@@ -99,26 +98,12 @@ def design_of(system: System, setting: Setting, parameters: Parameters) -> tuple
     return Design(mu, setting.sigma_sqrt @ change, weights), setting.scale * xp.exp(tuned.scale)
 
 
-def _while_the_layer_lives(build: Callable[..., _Built]) -> Callable[..., _Built]:
-    """Remember ``build(layer, ...)``. It gets a weak proxy, so what it builds holds no layer."""
-    caches: weakref.WeakKeyDictionary[DRCCLayer, Callable[..., _Built]]
-    caches = weakref.WeakKeyDictionary()
-
-    @functools.wraps(build)
-    def remembered(layer: DRCCLayer, *arguments: object) -> _Built:
-        if layer not in caches:
-            caches[layer] = functools.lru_cache(4)(functools.partial(build, weakref.proxy(layer)))
-        return caches[layer](*arguments)
-
-    return remembered
-
-
-@_while_the_layer_lives
+@per_layer
 def softened(layer: DRCCLayer) -> DRCCLayer:
     return layer.with_options(soft=True)
 
 
-@_while_the_layer_lives
+@per_layer
 def compiled_steps(
     layer: DRCCLayer, optimizer: optax.GradientTransformationExtraArgs
 ) -> Callable[..., tuple[State, History]]:
