@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 # A module is imported when one of its names is first used, so that reading a file or asking the
 # command for help does not wait for JAX. A public name goes both here and in the imports below.
 _PUBLIC = {
+    "backends.conic.whole_problem": "cvxpy_problem",
     "batching": "batch_map",
     "calibration": "Calibration calibrate load_calibration",
     "counting": "Certificate Reliability realised reliability",
@@ -21,7 +22,7 @@ _PUBLIC = {
         "schedule update_policy"
     ),
     "opf.paper": "paper_system",
-    "opf.solution": "Dispatch PerConstraint Slack Solution Status",
+    "opf.solution": "Dispatch OutagePrices PerConstraint Slack Solution Status",
     "opf.system": "System",
     "report": (
         "plot_errors plot_frontier plot_line_loading plot_sensitivities plot_sweep plot_tuning"
@@ -33,6 +34,7 @@ _PUBLIC = {
 _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 
 if TYPE_CHECKING:
+    from drcc_jax.backends.conic.whole_problem import cvxpy_problem as cvxpy_problem
     from drcc_jax.batching import batch_map as batch_map
     from drcc_jax.calibration import Calibration as Calibration
     from drcc_jax.calibration import calibrate as calibrate
@@ -61,6 +63,7 @@ if TYPE_CHECKING:
     from drcc_jax.operation import update_policy as update_policy
     from drcc_jax.opf.paper import paper_system as paper_system
     from drcc_jax.opf.solution import Dispatch as Dispatch
+    from drcc_jax.opf.solution import OutagePrices as OutagePrices
     from drcc_jax.opf.solution import PerConstraint as PerConstraint
     from drcc_jax.opf.solution import Slack as Slack
     from drcc_jax.opf.solution import Solution as Solution

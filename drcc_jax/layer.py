@@ -4,20 +4,26 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from drcc_jax.backends.control import rarely
-from drcc_jax.backends.program import Settings, program_for
+from drcc_jax.arrays import Scalar
+from drcc_jax.backends.control import in_any_item, per_device
+from drcc_jax.backends.program import Program, Settings, program_for
 from drcc_jax.exceptions import InputError, SolveError
 from drcc_jax.opf.assembly import blanked
 from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.solution import PerConstraint, Solution, Status, first_failure
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import Ellipsoid, Formulation, get_formulation, multiplier
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+    from cvxpylayers.jax import CvxpyLayer
 
 
 class DRCCLayer:
@@ -28,7 +34,7 @@ class DRCCLayer:
 
     Args:
         system: the grid, its uncertain sites and its reserve costs.
-        backend: ``"cvxpylayers"``, or ``"structured"``, the faster pure-JAX solver.
+        backend: ``"cvxpylayers"``, or ``"structured"``, which is faster and needs no CVXPY.
         soft: allow load shedding, spill, reserve shortfall and line overload at a penalty, so that
             every problem has an answer and a gradient. See ``Solution.slack``.
         penalty: the price of a MW of slack; by default 100 times the highest price in the system.
@@ -37,6 +43,7 @@ class DRCCLayer:
             the costs. The unit is currency per MW²h.
         capacity: the line limits that a solve carries at first; by default chosen from the grid.
         fallback: False keeps ``structured`` from calling Clarabel on an answer it cannot verify.
+            A call with ``throw=False`` then runs wholly in JAX, so that it can be exported.
         constraints: a function from :class:`Dispatch` to a list of CVXPY constraints.
         cost: a function from :class:`Dispatch` to a convex CVXPY expression, in currency per hour.
 
@@ -65,24 +72,24 @@ class DRCCLayer:
         self.system, self.backend = system, backend
         self.options = _checked_options(soft, penalty, smoothing, capacity, fallback)
         self._terms: dict[str, Any] = {"constraints": constraints, "cost": cost}
-        settings = Settings(backend, **self.options, **self._terms)
-        self.is_extended = settings.extended
-        self._program = program_for(system, settings)
+        self._settings = Settings(backend, **self.options, **self._terms)
+        self.is_extended = self._settings.extended
+        self._program = program_for(system, self._settings)
 
     @property
     def capacity(self) -> int:
         """The number of line limits in the first working set."""
-        return len(self._program.backend.ids)
+        return self._program.capacity
 
     @property
-    def problem(self) -> Any:
+    def problem(self) -> "cp.Problem | None":
         """The DPP ``cvxpy.Problem`` of the cvxpylayers back end; None for ``structured``."""
-        return getattr(self._program.backend, "problem", None)
+        return self._program.layer and self._program.layer.problem
 
     @property
-    def cvxpy_layer(self) -> Any:
+    def cvxpy_layer(self) -> "CvxpyLayer | None":
         """The ``CvxpyLayer`` around :attr:`problem`; None for ``structured``."""
-        return getattr(self._program.backend, "layer", None)
+        return self._program.layer
 
     def with_options(self, **changes: Any) -> "DRCCLayer":
         """A new layer on the same system, with some constructor arguments changed."""
@@ -91,20 +98,23 @@ class DRCCLayer:
 
     def __call__(
         self,
-        mu: Any,
-        sigma_sqrt: Any,
-        radius: Any,
-        multiplier: Any,
+        mu: ArrayLike,
+        sigma_sqrt: ArrayLike,
+        radius: ArrayLike,
+        multiplier: ArrayLike | PerConstraint,
         *,
         throw: bool = True,
-        forecast: Any = None,
-        load: Any = None,
-        line_limits: Any = None,
-        linear_cost: Any = None,
-        quadratic_cost: Any = None,
-        reserve_cost: Any = None,
-        reserve_cost_down: Any = None,
-        parameters: Mapping[str, Any] | None = None,
+        forecast: ArrayLike | None = None,
+        load: ArrayLike | None = None,
+        line_limits: ArrayLike | None = None,
+        linear_cost: ArrayLike | None = None,
+        quadratic_cost: ArrayLike | None = None,
+        reserve_cost: ArrayLike | None = None,
+        reserve_cost_down: ArrayLike | None = None,
+        pmin: ArrayLike | None = None,
+        pmax: ArrayLike | None = None,
+        outage_limits: ArrayLike | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
         warm_start: Solution | None = None,
     ) -> Solution:
         """Solve one problem. The result is differentiable in every numeric argument.
@@ -120,6 +130,8 @@ class DRCCLayer:
             load: by bus row, MW, without the shunts.
             line_limits: by branch row, MW, with inf for none. Angle limits still apply.
             linear_cost, quadratic_cost, reserve_cost, reserve_cost_down: by generator row.
+            pmin, pmax: by generator row, MW. They may be equal.
+            outage_limits: by branch row, MW: the limits after the system's outages.
             parameters: by name, values of the CVXPY parameters in ``constraints`` and ``cost``.
             warm_start: this layer's solution of a nearby problem.
 
@@ -133,12 +145,14 @@ class DRCCLayer:
         inputs = Inputs(
             *(mu, sigma_sqrt, radius, multiplier, forecast, load, line_limits),
             *(linear_cost, quadratic_cost, reserve_cost, reserve_cost_down),
+            *(pmin, pmax, outage_limits),
             self._parameter_values(parameters or {}),
         )
-        inputs = self._program.checker.as_arrays(inputs)
+        program = self._program if pmin is None and pmax is None else self._with_movable_limits
+        inputs = program.checker.as_arrays(inputs)
         if throw:
-            self._program.checker.raise_for_bad_values(inputs)
-        solution = self._program(inputs, warm_start and warm_start.state)
+            program.checker.raise_for_bad_values(inputs)
+        solution = program(inputs, warm_start and warm_start.state, throw)
         if not throw:
             return solution
         if isinstance(solution.status, jax.core.Tracer):
@@ -149,7 +163,7 @@ class DRCCLayer:
     def solve(
         self,
         stats: Ellipsoid,
-        eps: Any = 0.05,
+        eps: Scalar | PerConstraint = 0.05,
         formulation: str | Formulation = "ca",
         **keywords: Any,
     ) -> Solution:
@@ -173,6 +187,11 @@ class DRCCLayer:
 
     def __repr__(self) -> str:
         return f"DRCCLayer({self.system!r}, backend={self.backend!r})"
+
+    @functools.cached_property
+    def _with_movable_limits(self) -> Program:
+        """Generators with Pmin = Pmax are left out of the usual problem, and belong in this one."""
+        return program_for(self.system, self._settings._replace(movable=True))
 
     def _parameter_values(self, given: Mapping[str, Any]) -> dict[str, Any]:
         known = self._program.parameters
@@ -204,11 +223,11 @@ def _checked_options(
     }
 
 
-def _raise_unless_solved(status: Any) -> np.ndarray:
+def _raise_unless_solved(status: ArrayLike) -> np.ndarray:
     failure = first_failure(status)
     if failure != Status.SOLVED:
         raise SolveError(f"{failure.message} With throw=False you get a status and NaN instead.")
-    return np.ones((), bool)
+    return np.ones(np.shape(status), bool)
 
 
 @jax.jit
@@ -216,9 +235,14 @@ def _raise_when_run(solution: Solution) -> Solution:
     """Every number is made to depend on the check, so that no compiler drops it as unused."""
 
     def check(status: jax.Array) -> jax.Array:
-        return jax.pure_callback(_raise_unless_solved, jax.ShapeDtypeStruct((), bool), status)
+        like = jax.ShapeDtypeStruct((), bool)
+        return per_device(
+            jax.pure_callback(_raise_unless_solved, like, status, vmap_method="expand_dims")
+        )
 
-    ok = rarely(~solution.ok, check, solution.ok, solution.status)
+    ok = jax.lax.cond(
+        in_any_item(~solution.ok), check, lambda _: per_device(solution.ok), solution.status
+    )
     return dataclasses.replace(
         blanked(solution, ok), ok=ok, status=jnp.where(ok, 0, solution.status)
     )

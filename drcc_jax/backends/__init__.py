@@ -1,1 +1,1 @@
-"""Solvers: a reduced problem goes in, and its checked optimum and derivative come out."""
+"""What joins a solver to JAX: the callback, the derivative rule, precision."""

@@ -1,154 +1,106 @@
-"""Derivatives of a polished optimum, in any mode and to any order, by implicit differentiation."""
+"""Derivatives of a polished optimum, in any mode and to any order, by implicit differentiation.
+
+The optimality conditions are the gradient of ``opf.reduced.lagrangian``, which JAX differentiates.
+A solver only supplies the linear solve with their matrix.
+"""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from drcc_jax.backends.control import either, loop, per_device, rarely
-from drcc_jax.backends.polish import ActiveSystem
+from drcc_jax.arrays import Array
+from drcc_jax.backends.control import either, per_device
+from drcc_jax.backends.found import Found, overflows, resized
 from drcc_jax.backends.precision import in_float64
-from drcc_jax.backends.working_set import WorkingSet, pick_slots, resize
-from drcc_jax.opf.lines import Lines
+from drcc_jax.opf.lines import Lines, Slots
 from drcc_jax.opf.model import Instance
-from drcc_jax.opf.reduced import Point, lagrangian, objective
+from drcc_jax.opf.reduced import Point, lagrangian, objective, on_its_bounds
 
-_MOST_REFINEMENTS = 30
-_REFINED = 1e-7
-_ROUNDING = 1e-14
-_PROGRESS = 0.7
-_ZEROS = Point(0.0, 0.0, 0.0, 0.0)
+LinearSolve = Callable[[Instance, Found, Point], Point]
 
 
 def differentiable_optimum(
-    lines: Lines,
-    factors_of: Callable[[jax.Array], jax.Array],
-    usual_slots: int,
-    instance: Instance,
-    found: WorkingSet,
+    lines: Lines, linear_solve: LinearSolve, usual_slots: int, instance: Instance, found: Found
 ) -> tuple[jax.Array, Point]:
     """The optimal value and ``found.point``, as differentiable functions of ``instance``.
 
-    The value's derivative is the Lagrangian's and needs no linear solve.
+    The value's derivative is the Lagrangian's and needs no linear solve. Both kinds of derivative
+    look at ``usual_slots`` rows only, unless one binds beyond them.
     """
+    every_slot = len(found.tilt)
 
-    def lagrangian_in(slots: int, instance: Instance, ids: jax.Array, point: Point) -> jax.Array:
-        ids, point = ids[:slots], _with_slots(lines, point, slots)
-        flows = lines.row_flows(instance, ids, point.x)
-        return lagrangian(lines.reduced(instance, ids), point, flows)
+    def lagrangian_in(
+        count: int, instance: Instance, slots: Slots, point: Point, flows: Array | None
+    ) -> Array:
+        slots, point = Slots(*(part[:count] for part in slots)), resized(lines, point, count, 0.0)
+        flows = lines.row_flows(slots, point.x) if flows is None else flows[:, :count]
+        return lagrangian(lines.reduced(instance, slots), point, flows)
 
-    def conditions_in(slots: int, instance: Instance, ids: jax.Array, point: Point) -> Point:
-        return jax.grad(functools.partial(lagrangian_in, slots), argnums=2)(instance, ids, point)
+    def conditions_in(count: int, instance: Instance, slots: Slots, point: Point) -> Point:
+        return jax.grad(lambda point: lagrangian_in(count, instance, slots, point, None))(point)
 
-    def in_enough_slots(function: Callable[..., Any], found: WorkingSet) -> Callable[..., Any]:
-        in_all, in_usual = (functools.partial(function, n) for n in (len(found.ids), usual_slots))
-        if usual_slots == len(found.ids):
+    def in_enough_slots(function: Callable[..., Any], found: Found) -> Callable[..., Any]:
+        in_all, in_usual = (functools.partial(function, n) for n in (every_slot, usual_slots))
+        if usual_slots == every_slot:
             return in_all
-        return either(found.overflows(usual_slots), in_all, in_usual)
-
-    def solve_in(slots: int, instance: Instance, found: WorkingSet, right: Point) -> Point:
-        part = found.resized(lines, slots)
-        factors = lines.completed(instance, part.ids, factors_of(part.ids))
-        system = ActiveSystem(lines.reduced(instance, part.ids), factors, part.point, part.tilt)
-        change = _pseudo_solve(system, _with_slots(lines, right, slots))
-        return _with_slots(lines, change, len(found.ids))
+        return either(overflows(lax.stop_gradient(found.point), usual_slots), in_all, in_usual)
 
     # Jitted to keep the grid's constants inside, where a linear solve under shard_map needs them.
     @jax.jit
-    def matrix_times(instance: Instance, ids: jax.Array, point: Point, change: Point) -> Point:
-        conditions = functools.partial(conditions_in, len(ids), instance, ids)
+    @in_float64
+    def matrix_times(instance: Instance, slots: Slots, point: Point, change: Point) -> Point:
+        conditions = functools.partial(conditions_in, every_slot, instance, slots)
         return jax.jvp(conditions, (point,), (change,))[1]
 
-    @jax.jit
-    def solve(instance: Instance, found: WorkingSet, right: Point) -> Point:
-        change = solve_in(usual_slots, instance, found, right)
-        if usual_slots == len(found.ids):
-            return change
-        solve_in_all = functools.partial(solve_in, len(found.ids))
-        return rarely(found.overflows(usual_slots), solve_in_all, change, instance, found, right)
+    solve = jax.jit(in_float64(linear_solve))
 
     @jax.custom_jvp
-    def point_of(instance: Instance, found: WorkingSet) -> Point:
-        return found.point
+    def point_of(instance: Instance, found: Found) -> tuple[Point, Array]:
+        return found.point, found.flows
 
     @point_of.defjvp
     @in_float64
-    def point_jvp(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+    def point_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         instance, found = primals
-        point = point_of(instance, found)
+        point, flows = point_of(instance, found)
         conditions = in_enough_slots(conditions_in, found)
-        _, drift = jax.jvp(lambda i: conditions(i, found.ids, point), (instance,), tangents[:1])
+        _, drift = jax.jvp(lambda i: conditions(i, found.slots, point), (instance,), tangents[:1])
         # One flat vector, since JAX cannot transpose a solve with a part that is constant.
         right, unravel = ravel_pytree(drift)
-
-        held = per_device((instance, found.ids, point))
+        held = per_device((instance, found.slots, point))
 
         def product(flat: jax.Array) -> jax.Array:
             return ravel_pytree(matrix_times(*held, unravel(flat)))[0]
 
         def solve_flat(_: Any, flat: jax.Array) -> jax.Array:
-            return ravel_pytree(solve(lax.stop_gradient(held[0]), found, unravel(flat)))[0]
+            change = solve(lax.stop_gradient(held[0]), found, unravel(flat))
+            return ravel_pytree(per_device(change))[0]
 
-        return point, unravel(lax.custom_linear_solve(product, -right, solve_flat, symmetric=True))
+        change = unravel(lax.custom_linear_solve(product, -right, solve_flat, symmetric=True))
+        return (point, flows), (change, lines.row_flows(found.slots, change.x))
+
+    def exact_point(instance: Instance, found: Found) -> tuple[Point, Array]:
+        point, flows = point_of(instance, found)
+        return point._replace(x=on_its_bounds(lines.local(instance, every_slot), point)), flows
 
     @jax.custom_jvp
     @in_float64
-    def value_of(instance: Instance, found: WorkingSet) -> jax.Array:
-        return objective(lines.reduced(instance, found.ids).local, found.point.x)
+    def value_of(instance: Instance, found: Found) -> Array:
+        local = lines.local(instance, every_slot)
+        return objective(local, on_its_bounds(local, found.point))
 
     @value_of.defjvp
     @in_float64
-    def value_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    def value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         instance, found = primals
-        point = point_of(instance, found)
+        held = found.slots, *exact_point(instance, found)
         lagrangian_at = in_enough_slots(lagrangian_in, found)
-        _, change = jax.jvp(lambda i: lagrangian_at(i, found.ids, point), (instance,), tangents[:1])
+        _, change = jax.jvp(lambda i: lagrangian_at(i, *held), (instance,), tangents[:1])
         return value_of(instance, found), change
 
     found = per_device(found)
-    return value_of(instance, found), point_of(instance, found)
-
-
-def _with_slots(lines: Lines, point: Point, slots: int) -> Point:
-    return pick_slots(lines, point, lambda values, empty: resize(values, slots, empty), _ZEROS)
-
-
-def _pseudo_solve(system: ActiveSystem, right: Point) -> Point:
-    """Iterative refinement of the regularised solve, less its drift in singular directions.
-
-    Where the optimum or its multipliers are not unique, each refinement adds the same huge step
-    along the tie. Taking those steps off leaves the pseudo-inverse, which is finite.
-    """
-    problem, factors = system.problem, system.factors
-
-    def equations(point: Point, tilt: jax.Array) -> tuple[Point, jax.Array]:
-        moved = ActiveSystem(problem, factors, point, tilt)
-        return moved.residuals(), moved.tilt - moved.exact_tilt
-
-    system.factorise()
-    _, product = jax.linearize(equations, system.point, system.tilt)
-    wanted, unravel = ravel_pytree((right, jnp.zeros_like(system.tilt)))
-
-    def size(values: jax.Array) -> jax.Array:
-        return jnp.max(jnp.abs(values[: -len(system.tilt)]))
-
-    def refine(state: tuple) -> tuple:
-        total, last, was_unsettled, count, _ = state
-        missing = wanted - ravel_pytree(product(*unravel(total)))[0]
-        step = ravel_pytree(system.solve(*unravel(missing)))[0]
-        total, count = total + step, count + 1
-        unsettled = count * jnp.minimum(size(step), size(step - last))
-        whole = size(total - count * step)
-        # A penalty's multipliers can dwarf the dispatch, so any progress is followed to rounding.
-        tolerance = jnp.where(unsettled < _PROGRESS * was_unsettled, _ROUNDING, _REFINED)
-        running = (unsettled > tolerance * whole) & (count < _MOST_REFINEMENTS)
-        return total, step, unsettled, count, running
-
-    zero = jnp.zeros_like(wanted)
-    start = (zero, zero, jnp.zeros(()), jnp.zeros(()), jnp.ones((), bool))
-    total, step, _, count, _ = loop(lambda state: state[-1], refine, start)
-    return unravel(total - count * step)[0]
+    return value_of(instance, found), exact_point(instance, found)[0]

@@ -17,11 +17,15 @@ from jax.interpreters import ad, batching, mlir
 
 
 def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Trace ``function`` with 64-bit types."""
+    """Trace ``function`` with 64-bit types, and with NumPy's rules for mixing types and ranks."""
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.enable_x64(True):
+        with (
+            jax.enable_x64(True),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped
@@ -29,7 +33,7 @@ def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def jit_float64(function: Callable[..., Any]) -> Callable[..., Any]:
     """``jax.jit(function)``, in float64 under every transformation, whatever the x64 setting."""
-    plain, sealed = jax.jit(function), in_float64(jax.jit(_sealed(function)))
+    plain, sealed = in_float64(jax.jit(function)), in_float64(jax.jit(_sealed(function)))
     return lambda *args: plain(*args) if _x64_is_on() else sealed(*args)
 
 

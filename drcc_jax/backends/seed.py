@@ -4,67 +4,82 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drcc_jax.backends.fallback import solve_on_host
+from drcc_jax.arrays import Integers
+from drcc_jax.backends.callback import packed
+from drcc_jax.backends.kernel import entries
+from drcc_jax.backends.records import Records
+from drcc_jax.opf.excess import flow_moments, intact_excess
 from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Instance
-from drcc_jax.opf.solution import Status
+from drcc_jax.opf.status import Status
 
 # Independent errors of a tenth of the forecast, met to three standard deviations.
 _NOMINAL_SPREAD = 0.1
 _NOMINAL_MULTIPLIER = 3.0
-_ROUNDS = 25
-_ROWS_A_ROUND = 50
-_BINDING = 1e-5
+_ROWS_FROM_A_FAILURE = 24
+_MOST_SLOTS = 2048
 
 
 class Seed(NamedTuple):
-    """Every row, the likeliest to bind first, and how many did bind."""
+    """Attributes:
+    ids: the ``capacity`` rows that are likeliest to bind, the likeliest first.
+    likely: how many of them are worth carrying from the start.
+    slots: the most binding rows that a result can hold.
+    """
 
-    ranking: np.ndarray
-    binding: int
+    ids: Integers
+    likely: int
+    slots: int
     instance: Instance
 
+    @property
+    def capacity(self) -> int:
+        return len(self.ids)
 
-def seed(lines: Lines) -> Seed:
-    system = lines.model.system
+
+def seed(lines: Lines, capacity: int | None, can_grow: bool) -> Seed:
+    """A solver that cannot grow its working set gets more rows from the start."""
+    system = lines.system
     spread = np.diag(_NOMINAL_SPREAD * np.abs(system.forecast))
+    instances = [
+        lines.model.instance(Inputs(np.zeros(len(spread)), spread, 1.0, multiplier))[0]
+        for multiplier in (0.0, _NOMINAL_MULTIPLIER)
+    ]
+    # At a regular optimum no more rows bind than there are variables, overloads among them.
+    units = lines.model.units.count
+    enough = min((2 + lines.has_outages) * units + 32, _MOST_SLOTS)
+    enough += lines.soft * min(lines.limit_count, _MOST_SLOTS)
+    records = Records(lines, instances[0], min(enough, lines.row_count))
+    network, record = records.network(np.zeros(0, int)), np.empty((1, records.records.size))
+    binding: list[int] = []
     closeness = np.full(2 * lines.branch_count, -np.inf)
-    ids = np.array([-1])
-    for multiplier in (0.0, _NOMINAL_MULTIPLIER):
-        inputs = Inputs(np.zeros(len(spread)), spread, 1.0, multiplier)
-        instance = lines.model.instance(inputs, np)
-        ids, excess = _generate_rows(lines, instance, ids)
-        # Slack is relative, or a small line at half load would outrank a large, nearly full one.
-        limits = np.clip(np.abs(instance.limits.ravel()), 1e-3, 1e12)
-        closeness = np.maximum(closeness, np.where(excess > -_BINDING, 0, excess / limits))
-    ranking = np.argsort(-closeness, kind="stable").astype(np.int32)
-    return Seed(ranking, int(np.sum(closeness == 0)), instance)
+    for instance in instances:
+        entries.search(network, packed((instance, True))[None], entries.NO_START, record)
+        found = records.found(record[0])
+        ids = found.slots.ids
+        if found.verdict.status != Status.SOLVED:
+            binding += ids[ids >= 0][:_ROWS_FROM_A_FAILURE].tolist()
+            continue
+        binding += ids[found.point.faces.max(axis=0) > 0].tolist()
+        network = network._replace(seed=np.array(binding, float))
+        closeness = np.maximum(closeness, _closeness(lines, instance, found.point.x))
+
+    binding = list(dict.fromkeys(binding))
+    likely = len(binding) + len(binding) // 8 + 2
+    usual = len(binding) + len(binding) // 4 + 3 if can_grow else 2 * len(binding) + 32
+    ranking = [*dict.fromkeys(binding + np.argsort(-closeness, kind="stable").tolist())]
+    capacity = min(capacity or usual, lines.row_count)
+    ids = np.array((ranking + [-1] * (capacity - len(ranking)))[:capacity], np.int32)
+    slots = min(max(enough, 4 * capacity), lines.row_count)
+    return Seed(ids, min(likely, capacity, len(ranking)), slots, instances[-1])
 
 
-def _generate_rows(
-    lines: Lines, instance: Instance, ids: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that bind, and each row's excess at the last optimum that was found."""
-    all_rows = lines.all_rows(instance, np)
-    excess = np.full(2 * lines.branch_count, -np.inf)
-    for _ in range(_ROUNDS):
-        factors = lines.completed(instance, ids, lines.factors(ids, np), np)
-        answer, status = solve_on_host(lines.reduced(instance, ids, np), factors, 1e-7)
-        if status != Status.SOLVED:
-            break
-        excess = lines.excess(instance, all_rows, answer.x, np)
-        violated = np.setdiff1d(np.flatnonzero(excess > _BINDING), ids)
-        if not violated.size:
-            break
-        # Rows far from their limit are dropped: a solve grows with the square of their number.
-        kept = ids[(ids < 0) | (excess[ids] > -0.05 * np.abs(instance.limits.ravel()[ids]))]
-        worst = violated[
-            np.argsort(-excess[violated] / np.abs(instance.limits.ravel()[violated]).clip(1e-3))
-        ]
-        ids = np.concatenate([kept, worst[: _ROWS_A_ROUND + len(kept) // 2]])
-    known = ids[(ids < 0) | (excess[ids] > -_BINDING)]
-    # Few of the rows still violated after a failure would bind; rank them below those that do.
-    pending = np.setdiff1d(np.flatnonzero(excess > _BINDING), ids)
-    excess[pending] = -2 * _BINDING
-    return known, excess
+def _closeness(lines: Lines, instance: Instance, x: np.ndarray) -> np.ndarray:
+    """Relative, or a small line at half load would outrank a large, nearly full one."""
+    mean_flow, deviation = flow_moments(lines, instance, x)
+    across = lines.system.site_factors @ instance.errors.across
+    excess = intact_excess(
+        instance, mean_flow, deviation**2 + np.einsum("ij,ij->i", across, across)
+    )
+    return (excess / np.clip(np.abs(instance.limits[0]), 1e-3, 1e12)).ravel()

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import logging
 import warnings
 from collections.abc import Sequence
 
@@ -35,6 +36,11 @@ def _run(arguments: argparse.Namespace, console: Console) -> Exit:
     command = importlib.import_module(f"drcc_jax.cli.{arguments.command}")
     was_x64 = jax.config.read("jax_enable_x64")
     jax.config.update("jax_enable_x64", True)
+    log, handler = logging.getLogger("drcc_jax"), logging.Handler()
+    handler.emit = lambda record: console.progress(record.getMessage())  # type: ignore[method-assign]
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -42,6 +48,8 @@ def _run(arguments: argparse.Namespace, console: Console) -> Exit:
             warnings.showwarning = lambda message, *_, **__: console.caution(str(message))
             return command.run(arguments, console)
     finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
         jax.config.update("jax_enable_x64", was_x64)
 
 

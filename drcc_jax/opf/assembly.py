@@ -1,15 +1,31 @@
 """From the optimum of the reduced problem to a :class:`Solution` in the grid's own units."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.opf.lines import Lines
-from drcc_jax.opf.model import Instance
+from drcc_jax.arrays import Array
+from drcc_jax.opf.labels import Labels
+from drcc_jax.opf.lines import Lines, Slots
+from drcc_jax.opf.model import Accounts, Instance
 from drcc_jax.opf.reduced import injections, safe_sqrt
-from drcc_jax.opf.solution import PerConstraint, Slack, Solution, Status
+from drcc_jax.opf.solution import OutagePrices, PerConstraint, Slack, Solution
+from drcc_jax.opf.status import Status
+
+_DIAGNOSTICS = ("status", "ok", "fallback", "residual", "iterations", "state", "degenerate")
+
+
+class Verdict(NamedTuple):
+    """How a solve went; each field is that of a :class:`Solution`."""
+
+    status: Array
+    residual: Array
+    iterations: Array
+    fallback: Array
+    degenerate: Array
 
 
 class Optimum(NamedTuple):
@@ -21,94 +37,115 @@ class Optimum(NamedTuple):
         reserve_prices: the multipliers of the up and down reserve constraints, by unit.
     """
 
-    value: jax.Array
-    x: jax.Array
-    reserves: jax.Array
-    ids: jax.Array
-    local_prices: jax.Array
-    reserve_prices: jax.Array
-    row_prices: jax.Array
-    balance_prices: jax.Array
-    status: jax.Array
-    fallback: jax.Array
-    residual: jax.Array
-    iterations: jax.Array
+    value: Array
+    x: Array
+    reserves: Array
+    slots: Slots
+    local_prices: Array
+    reserve_prices: Array
+    row_prices: Array
+    balance_prices: Array
+    verdict: Verdict
     state: Any
 
 
-def assemble(lines: Lines, instance: Instance, optimum: Optimum) -> Solution:
-    model, units, system = lines.model, lines.model.units, lines.model.system
-    power, price = model.power, instance.price
+def assemble(
+    lines: Lines, labels: Labels, instance: Instance, accounts: Accounts, optimum: Optimum
+) -> Solution:
+    model, units, system = lines.model, lines.model.units, lines.system
+    (power, price, share), data, inputs = accounts.scales, accounts.data, accounts.inputs
     x, overloads = optimum.x[:, : units.count], optimum.x[0, units.count :] * power
-    output, scaled_participation = injections(instance.local, x)
-    output, participation = output * power, scaled_participation / instance.reserve_scale
+    output, participation = injections(instance.local, x)
+    output, participation = output * power, participation / share
     reserves = optimum.reserves * power
     by_device = units.to_devices @ output + units.fixed_output
 
-    def by_row(values: jax.Array) -> jax.Array:
-        used = jnp.where(optimum.ids >= 0, values, 0.0)
-        return jnp.zeros(2 * lines.branch_count).at[optimum.ids].add(used).reshape(2, -1)
-
-    f, t = lines.unit_flows(instance, x)
-    flows, response = (instance.base_flows + f) * power, t / instance.reserve_scale
+    f, t = lines.unit_flows(x).T
+    flows, response = (instance.base_flows + f) * power, t / share
     # Row l is the change in flow l for an error at each site.
     exposure = (
         system.site_factors
         - response[:, None] * system.island_sites[system.power_flow.branch_island]
     )
-    flow_prices = by_row(optimum.row_prices) * price
-    congestion = system.power_flow.sensitivities((flow_prices[0] - flow_prices[1])[:, None])[:, 0]
+
+    places = lines.places(optimum.slots.ids)
+    row_prices = jnp.where(optimum.slots.ids >= 0, optimum.row_prices, 0.0) * price
+
+    def by_limit(values: Array) -> jax.Array:
+        used = jnp.where(optimum.slots.ids >= 0, values, 0.0)
+        return (
+            jnp.zeros(lines.limit_count).at[places.limit].add(used).reshape(instance.limits.shape)
+        )
+
+    # A branch's flow is priced in every row that carries some of it.
+    (priced,) = jax.linear_transpose(lambda flow: lines.of_rows(flow, optimum.slots), f)(row_prices)
+    congestion = system.power_flow.sensitivities(priced[:, None])[:, 0]
     energy = -optimum.balance_prices @ units.island_buses * price
     unit_prices = jnp.concatenate([optimum.local_prices[:2], optimum.reserve_prices]) * price
 
-    shed, spill = output @ units.shed, -(output @ units.spill)
+    shed, spill = output @ (units.shed * 1.0), -(output @ (units.spill * 1.0))
     shortfall = jnp.sum(reserves * units.shed)
-    overload = by_row(overloads).sum(axis=0) if lines.soft else jnp.zeros(lines.branch_count)
-    cost = optimum.value * price * power + instance.constant_cost
+    overload = (by_limit(overloads) if lines.soft else jnp.zeros(instance.limits.shape)).sum(axis=1)
+    cost = optimum.value * price * power + accounts.constant_cost
     if model.smoothing:
-        cost -= model.smoothing_cost(output, participation)
-    return Solution(
+        cost -= 0.5 * model.smoothing * jnp.sum(output**2 + (power * participation) ** 2)
+    live = system.grid.generators.in_service
+    solution = Solution(
         cost=cost,
-        reserve_cost=jnp.sum(reserves * instance.reserve_price * ~units.shed),
+        reserve_cost=jnp.sum(reserves * data.reserve_prices) * price,
         generation=by_device[: units.generator_count],
         participation=units.to_generators(participation),
         reserve_up=units.to_generators(reserves[0]),
         reserve_down=units.to_generators(reserves[1]),
         flows=flows,
         flow_response=response,
-        flow_mean=flows + exposure @ instance.mu * power,
-        flow_std=safe_sqrt(jnp.sum((exposure @ instance.sigma_sqrt) ** 2, axis=1)) * power,
-        flow_min=-instance.limits[1] * power,
-        flow_max=instance.limits[0] * power,
+        flow_mean=flows + exposure @ inputs.mu,
+        flow_std=safe_sqrt(jnp.sum((exposure @ inputs.sigma_sqrt) ** 2, axis=1)),
+        flow_min=-instance.limits[0, 1] * power,
+        flow_max=instance.limits[0, 0] * power,
         dc_flows=by_device[units.generator_count :],
         prices=energy - congestion,
         shadow_prices=PerConstraint(
-            *(units.to_generators(row[: units.count]) for row in unit_prices), *flow_prices
+            *(units.to_generators(row[: units.count]) for row in unit_prices),
+            *by_limit(row_prices)[0],
         ),
         slack=Slack(
             load_shed=shed,
             spill=spill,
             reserve_shortfall=shortfall,
-            overload=overload,
-            penalty=(model.penalty or 0.0) * (shed + spill + shortfall + overload.sum()),
+            overload=overload.sum(axis=0),
+            penalty=model.penalty * (shed + spill + shortfall + overload.sum()),
         ),
-        status=optimum.status,
-        ok=optimum.status == Status.SOLVED,
-        fallback=optimum.fallback,
-        residual=optimum.residual,
-        iterations=optimum.iterations,
+        ok=optimum.verdict.status == Status.SOLVED.value,
+        **optimum.verdict._asdict(),
         state=optimum.state,
+        generation_min=jnp.where(live, inputs.pmin, 0.0),
+        generation_max=jnp.where(live, inputs.pmax, 0.0),
+        labels=labels,
+    )
+    if not lines.has_outages:
+        return solution
+    binds = (places.lost >= 0) & (row_prices > 0)
+    return dataclasses.replace(
+        solution,
+        outage_limits=instance.limits[1, 0] * power,
+        outage_prices=OutagePrices(
+            *(
+                jnp.where(binds, part, -1).astype(np.int32)
+                for part in (places.branch, places.lost, places.direction)
+            ),
+            price=jnp.where(binds, row_prices, 0.0),
+        ),
+        outage_overload=overload[1],
     )
 
 
 def blanked(solution: Solution, ok: jax.Array) -> Solution:
     """NaN for every number unless ``ok``. No derivative passes through a blanked number."""
-    diagnostics = {"status", "ok", "fallback", "residual", "iterations", "state"}
-    return Solution(
-        **{
-            name: value
-            if name in diagnostics
-            else jax.tree.map(lambda leaf: jnp.where(ok, leaf, np.nan), value)
-            for name, value in vars(solution).items()
-        }
-    )
+
+    def blank(leaf: jax.Array) -> jax.Array:
+        return jnp.where(ok, leaf, np.nan) if jnp.issubdtype(leaf.dtype, np.floating) else leaf
+
+    kept = {name: getattr(solution, name) for name in _DIAGNOSTICS}
+    numbers = dataclasses.replace(solution, **dict.fromkeys(kept))
+    return dataclasses.replace(jax.tree.map(blank, numbers), **kept)

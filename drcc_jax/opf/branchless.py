@@ -21,7 +21,7 @@ def with_idle_branch(system: System) -> System:
         system.forecast,
         system.reserve_cost,
         reserve_cost_down=system.reserve_cost_down,
-        provides_reserve=system.provides_reserve,
+        provides_reserve=system.may_provide_reserve,
         reserve_up_max=system.reserve_up_max,
         reserve_down_max=system.reserve_down_max,
     )
@@ -30,7 +30,7 @@ def with_idle_branch(system: System) -> System:
 def without_branch_inputs(inputs: Inputs) -> Inputs:
     if isinstance(inputs.multiplier, PerConstraint):
         inputs = inputs._replace(multiplier=inputs.multiplier._replace(flow_max=0.0, flow_min=0.0))
-    return inputs._replace(line_limits=None)
+    return inputs._replace(line_limits=None, outage_limits=None)
 
 
 def without_idle_branch(solution: Solution) -> Solution:

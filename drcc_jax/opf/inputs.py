@@ -1,36 +1,48 @@
 """The arguments of one call to the layer, and their checks."""
 
 import enum
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drcc_jax.arrays import Array, Scalar, xp
 from drcc_jax.exceptions import InputError
+from drcc_jax.grid.model import Branches, Buses, Generators
 from drcc_jax.opf.solution import PerConstraint
 from drcc_jax.opf.system import System
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+# Products of three such numbers can still be squared.
+LARGEST_INPUT = 1e30
+_ROUNDING = 2e-7
 
 
 class Inputs(NamedTuple):
     """None stands for the system's own value. ``parameters`` are those of a user's CVXPY terms."""
 
-    mu: Any
-    sigma_sqrt: Any
-    radius: Any
-    multiplier: Any
-    forecast: Any = None
-    load: Any = None
-    line_limits: Any = None
-    linear_cost: Any = None
-    quadratic_cost: Any = None
-    reserve_cost: Any = None
-    reserve_cost_down: Any = None
-    parameters: Any = None
+    mu: Array
+    sigma_sqrt: Array
+    radius: Scalar
+    multiplier: Scalar | PerConstraint
+    forecast: Array | None = None
+    load: Array | None = None
+    line_limits: Array | None = None
+    linear_cost: Array | None = None
+    quadratic_cost: Array | None = None
+    reserve_cost: Array | None = None
+    reserve_cost_down: Array | None = None
+    pmin: Array | None = None
+    pmax: Array | None = None
+    outage_limits: Array | None = None
+    parameters: dict[str, Array] | None = None
 
 
-def default_keywords(system: System) -> dict[str, Any]:
+def default_keywords(system: System) -> dict[str, Array | None]:
     """The system's own value for each numeric keyword of a call."""
     grid = system.grid
     return {
@@ -41,6 +53,9 @@ def default_keywords(system: System) -> dict[str, Any]:
         "quadratic_cost": grid.generators.costs.quadratic,
         "reserve_cost": system.reserve_cost,
         "reserve_cost_down": system.reserve_cost_down,
+        "pmin": grid.generators.pmin,
+        "pmax": grid.generators.pmax,
+        "outage_limits": system.outage_limits,
     }
 
 
@@ -49,6 +64,8 @@ class _Range(enum.Enum):
     AT_LEAST_0 = "finite and at least 0"
     AT_MOST_0 = "finite and at most 0"
     LIMIT = "positive (inf for no limit)"
+    LOWER = "finite (or -inf for no limit)"
+    UPPER = "finite (or inf for no limit)"
 
 
 class _Rule(NamedTuple):
@@ -56,10 +73,16 @@ class _Rule(NamedTuple):
     meaning: str
     range: _Range = _Range.FINITE
     one_for_all: bool = False
-    used: Any = True
+    used: np.ndarray | bool = True
+    # MATPOWER writes 0 for no limit, so a 0 is believed only where the grid has it too.
+    may_be_zero: np.ndarray | bool = False
 
-    def holds(self, value: Any) -> Any:
-        good = value > 0 if self.range is _Range.LIMIT else abs(value) < np.inf
+    def holds(self, value: Array) -> Array:
+        good = abs(value) <= LARGEST_INPUT
+        if self.range is _Range.LIMIT:
+            good = (value > 0) | (value == 0) & self.may_be_zero
+        if self.range in (_Range.LOWER, _Range.UPPER):
+            good |= value > 0 if self.range is _Range.UPPER else value < 0
         if self.range is _Range.AT_LEAST_0:
             good &= value >= 0
         if self.range is _Range.AT_MOST_0:
@@ -67,7 +90,7 @@ class _Rule(NamedTuple):
         return good | np.logical_not(self.used)
 
 
-def _rule_of_parameter(parameter: Any) -> _Rule:
+def _rule_of_parameter(parameter: "cp.Parameter") -> _Rule:
     sign = _Range.AT_MOST_0 if parameter.is_nonpos() else _Range.FINITE
     sign = _Range.AT_LEAST_0 if parameter.is_nonneg() else sign
     return _Rule(parameter.shape, "that of its CVXPY parameter", sign)
@@ -76,10 +99,12 @@ def _rule_of_parameter(parameter: Any) -> _Rule:
 class InputChecker:
     """Checks shapes at once, and values either at once or, for traced values, inside the solve."""
 
-    def __init__(self, system: System, parameters: dict[str, Any]) -> None:
+    def __init__(self, system: System, parameters: "dict[str, cp.Parameter]") -> None:
         grid, sites = system.grid, len(system.buses)
 
-        def by_row(table: Any, row: str, sign: _Range, one_for_all: bool = True) -> _Rule:
+        def by_row(
+            table: Buses | Generators | Branches, row: str, sign: _Range, one_for_all: bool = True
+        ) -> _Rule:
             used = table.in_service
             return _Rule(used.shape, f"one value for each {row} row", sign, one_for_all, used)
 
@@ -87,18 +112,24 @@ class InputChecker:
         by_generator = by_row(grid.generators, "generator", _Range.AT_LEAST_0)
         by_branch = by_row(grid.branches, "branch", _Range.AT_LEAST_0)
         self._per_constraint = PerConstraint(*[by_generator] * 4, *[by_branch] * 2)
-        self._rules = Inputs(
+        limit = by_row(grid.branches, "branch", _Range.LIMIT)
+        limit = limit._replace(may_be_zero=grid.branches.rating == 0)
+        self._generators = grid.generators
+        self._rules: dict[str, Any] = dict(
             mu=by_site,
             sigma_sqrt=_Rule((sites, sites), "a square factor of the sites' covariance"),
             radius=_Rule((), "one number", _Range.AT_LEAST_0),
             multiplier=_Rule((), "one number, or a PerConstraint", _Range.AT_LEAST_0),
             forecast=by_site,
             load=by_row(grid.buses, "bus", _Range.FINITE, one_for_all=False),
-            line_limits=by_row(grid.branches, "branch", _Range.LIMIT),
+            line_limits=limit,
             linear_cost=by_row(grid.generators, "generator", _Range.FINITE),
             quadratic_cost=by_generator,
             reserve_cost=by_generator,
             reserve_cost_down=by_generator,
+            pmin=by_row(grid.generators, "generator", _Range.LOWER),
+            pmax=by_row(grid.generators, "generator", _Range.UPPER),
+            outage_limits=limit,
             parameters={name: _rule_of_parameter(one) for name, one in parameters.items()},
         )
 
@@ -116,26 +147,41 @@ class InputChecker:
                 for index in np.argwhere(~np.atleast_1d(rule.holds(values))):
                     place = f" at index {', '.join(map(str, index))}" if np.ndim(value) else ""
                     found = np.atleast_1d(values)[tuple(index)]
-                    raise InputError(f"{name} must be {rule.range.value}, but is {found}{place}.")
+                    wanted = rule.range.value
+                    if LARGEST_INPUT < abs(found) < np.inf:
+                        wanted += f", and at most {LARGEST_INPUT:g} in size"
+                    raise InputError(f"{name} must be {wanted}, but is {found}{place}.")
+        crossed = self._crossed(inputs)
+        for row in [] if isinstance(crossed, jax.core.Tracer) else np.flatnonzero(crossed):
+            raise InputError(f"pmin is above pmax for {self._generators.names[row]}.")
 
     def sanitised(self, inputs: Inputs) -> tuple[Inputs, jax.Array]:
         """Float64 inputs with 1 for each bad or unused value, and whether there was no bad one.
 
         A NaN that entered the equations would reach the gradients of other items in a batch.
         """
-        valid = [jnp.all(rule.holds(value)) for _, rule, value in self._entries(inputs)]
+        inputs = jax.tree.map(lambda value: jnp.asarray(value, np.float64), inputs)
+        valid = [rule.holds(value).ravel() for _, rule, value in self._entries(inputs)]
 
-        def replace(_: str, rule: _Rule, value: Any) -> jax.Array:
-            return jnp.where(rule.holds(value) & rule.used, jnp.asarray(value, np.float64), 1.0)
+        def replace(_: str, rule: _Rule, value: Array) -> jax.Array:
+            return jnp.where(rule.holds(value) & rule.used, value, 1.0)
 
-        return self._map(replace, inputs), jnp.stack(valid).all()
+        valid.append(~xp.any(self._crossed(inputs))[None])
+        return self._map(replace, inputs), jnp.concatenate(valid).all()
 
-    def _entries(self, inputs: Inputs) -> Iterator[tuple[str, _Rule, Any]]:
-        entries: list[tuple[str, _Rule, Any]] = []
+    def _crossed(self, inputs: Inputs) -> Array:
+        """By generator row. Rounding to float32 may cross two limits that are meant to be equal."""
+        generators = self._generators
+        lower = generators.pmin if inputs.pmin is None else inputs.pmin
+        upper = generators.pmax if inputs.pmax is None else inputs.pmax
+        return generators.in_service & (lower > upper + _ROUNDING * xp.minimum(abs(upper), 1e9))
+
+    def _entries(self, inputs: Inputs) -> Iterator[tuple[str, _Rule, Array]]:
+        entries: list[tuple[str, _Rule, Array]] = []
         self._map(lambda *entry: entries.append(entry), inputs)
         return iter(entries)
 
-    def _map(self, function: Any, inputs: Inputs) -> Inputs:
+    def _map(self, function: Callable[..., Any], inputs: Inputs) -> Inputs:
         def apply(name: str, rule: Any, value: Any) -> Any:
             if value is None:
                 return None
@@ -146,10 +192,10 @@ class InputChecker:
                 return {key: function(f"{name}[{key!r}]", rule[key], value[key]) for key in rule}
             return function(name, rule, value)
 
-        return Inputs(*map(apply, Inputs._fields, self._rules, inputs))
+        return Inputs(*map(apply, Inputs._fields, map(self._rules.get, Inputs._fields), inputs))
 
 
-def _as_array(name: str, rule: _Rule, value: Any) -> Any:
+def _as_array(name: str, rule: _Rule, value: Any) -> Array:
     if not isinstance(value, jax.Array):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
         try:

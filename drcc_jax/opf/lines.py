@@ -1,21 +1,47 @@
-"""The line constraints (24): all of them for checking, a chosen few for solving.
+"""The line constraints as numbered rows, of which a solve holds a chosen few.
 
-Row r is branch r from its from-bus to its to-bus, and row ``branches + r`` the other direction.
-A working set is an array of row numbers, in which −1 is an empty slot.
+Row (2·state + direction)·branches + branch is that branch from its from-bus (direction 0) or its
+to-bus, in the intact grid (state 0) or after outage state − 1. The rows that one entry of
+``Instance.limits`` bounds share a *limit*, and in soft mode one overload.
 """
 
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
+from drcc_jax.arrays import Array, Floats, xp
+from drcc_jax.opf import equations
 from drcc_jax.opf.model import Instance, Model
-from drcc_jax.opf.reduced import Local, Reduced, Rows, injections
+from drcc_jax.opf.reduced import Local, Reduced, Rows
 
 # Up to this many entries the branches-by-units factors are tabled; beyond, rows are solved for.
 _LARGEST_TABLE = 2_000_000
 _QUICKER_THAN_A_SOLVE = 50_000
-_EMPTY_ROW = Rows(mean=0.0, kappa=0.0, spread=0.0, centre=0.0, floor_squared=0.0, bound=1.0)
+_EMPTY_ROW = (0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
+
+
+class Slots(NamedTuple):
+    """A working set.
+
+    Attributes:
+        ids: row numbers, −1 for an empty slot.
+        shares: the share of the lost branch's flow that each row takes on.
+        owners: the first slot with the same limit, whose overload the row uses.
+    """
+
+    ids: Array
+    shares: Array
+    owners: Array
+
+
+class Places(NamedTuple):
+    """Where rows are. ``lost`` is −1 in the intact grid."""
+
+    branch: Array
+    direction: Array
+    lost: Array
+    limit: Array
 
 
 class Lines:
@@ -26,126 +52,132 @@ class Lines:
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, self._flow = model, model.system.power_flow
+        self.model, self.system, self.soft = model, model.system, model.units.soft
+        self._flow = model.system.power_flow
         self.branch_count = len(self._flow.shift_flows)
-        self.soft = model.penalty is not None
-        self._table = None
-        if self.branch_count * model.units.count <= _LARGEST_TABLE:
-            self._table = self._flow.flows(model.units.injection.matrix.toarray())
+        self.has_outages = bool(len(self.system.outages))
+        self.row_count = 2 * self.branch_count * (1 + len(self.system.outages))
+        self.limit_count = 2 * self.branch_count * (1 + self.has_outages)
 
-    @property
-    def factors_are_tabled(self) -> bool:
-        return self._table is not None
+    @cached_property
+    def table(self) -> Floats | None:
+        """Branches by units: the flow from one unit of output. None on a large grid."""
+        units = self.model.units
+        if self.branch_count * units.count > _LARGEST_TABLE:
+            return None
+        return np.ascontiguousarray(self._flow.flows(units.injection.matrix.toarray()))
 
-    def reduced(self, instance: Instance, ids: Any, xp: Any = jnp) -> Reduced:
-        """The problem with only the rows ``ids``."""
-        direction, branch = xp.divmod(xp.maximum(ids, 0), self.branch_count)
-        rows = self._rows(instance, branch, direction, 1 - 2 * direction, xp)
-        used = self._used(instance, ids, xp)
+    def places(self, ids: Array) -> Places:
+        state, within = xp.divmod(xp.maximum(ids, 0), 2 * self.branch_count)
+        direction, branch = xp.divmod(within, self.branch_count)
+        if not self.has_outages:
+            return Places(branch, direction, np.full(ids.shape, -1), within)
+        lost = _take(np.append(-1, self.system.outages), state)
+        return Places(branch, direction, lost, within + 2 * self.branch_count * (state > 0))
+
+    def slots(self, ids: Array) -> Slots:
+        branch, _, lost, _ = self.places(ids)
+        shares = np.zeros(len(ids))
+        if self.has_outages:
+            entry = xp.maximum(ids // (2 * self.branch_count) - 1, 0) * self.branch_count + branch
+            shares = xp.where(lost >= 0, _take(self.system.outage_factors.ravel(), entry), 0.0)
+        return Slots(ids, shares, self.owners(ids))
+
+    def owners(self, ids: Array) -> Array:
+        own = np.arange(len(ids), dtype=np.int32)
+        if not (self.has_outages and self.soft):
+            return own
+        limit = xp.where(ids >= 0, self.places(ids).limit, self.limit_count)
+        order = xp.argsort(limit, stable=True)
+        first = _take(order, xp.searchsorted(_take(limit, order), limit))
+        return xp.where(ids >= 0, first.astype(np.int32), own)
+
+    def of_rows(self, by_branch: Array, slots: Slots) -> Array:
+        """What is linear in the branches' flows (first axis), for the rows instead."""
+        branch, direction, lost, _ = self.places(slots.ids)
+        column = (slice(None), *[None] * (by_branch.ndim - 1))
+        values = _take(by_branch, branch)
+        if self.has_outages:
+            values = values + slots.shares[column] * _take(by_branch, xp.maximum(lost, 0))
+        return values * (1.0 - 2 * direction)[column]
+
+    def reduced(self, instance: Instance, slots: Slots) -> Reduced:
+        """The problem with only these rows."""
+        branch, direction, _, limit = self.places(slots.ids)
+        rows = equations.line_limits(
+            instance.errors,
+            _take(self._flow.branch_island, branch),
+            self.of_rows(self.system.site_factors, slots),
+            self.of_rows(instance.base_flows, slots),
+            _take(instance.kappa.ravel(), direction * self.branch_count + branch),
+            _take(instance.limits.ravel(), limit),
+        )
+        used = self._used(instance, slots.ids)
         rows = Rows(*(xp.where(used, *pair) for pair in zip(rows, _EMPTY_ROW, strict=True)))
-        local = instance.local
-        if self.soft:
-            local = self._with_overloads(instance, len(ids), xp)
-        return Reduced(local, rows, instance.targets)
+        return Reduced(self.local(instance, len(used)), rows, instance.targets)
 
-    def factors(self, ids: Any, xp: Any = jnp) -> Any:
+    def local(self, instance: Instance, slots: int) -> Local:
+        """The units, with the overloads of this many slots."""
+        return _with_overloads(instance, slots) if self.soft else instance.local
+
+    def factors(self, slots: Slots) -> Array:
         """Rows by units: the flow in each row from one unit of output."""
-        direction, branch = xp.divmod(xp.maximum(ids, 0), self.branch_count)
-        if self._table is not None:
-            factors = xp.asarray(self._table)[branch]
-        else:
-            chosen = (xp.arange(self.branch_count)[:, None] == branch) * 1.0
-            factors = (self.model.units.extraction @ self._flow.sensitivities(chosen)).T
-        return factors * ((1 - 2 * direction) * (ids >= 0))[:, None]
+        if self.table is not None:
+            return self.of_rows(self.table, slots)
+        branch, direction, lost, _ = self.places(slots.ids)
+        every = np.arange(self.branch_count)[:, None]
+        weights = ((every == branch) + slots.shares * (every == lost)) * (1.0 - 2 * direction)
+        return (self.model.units.extraction @ self._flow.sensitivities(weights)).T
 
-    def completed(self, instance: Instance, ids: Any, factors: Any, xp: Any = jnp) -> Any:
+    def completed(self, instance: Instance, slots: Slots, factors: Array) -> Array:
         """``factors`` as a back end needs them: no unlimited rows, and the overloads' columns."""
-        factors = factors * self._used(instance, ids, xp)[:, None]
-        return xp.concatenate([factors, -np.eye(len(ids))], axis=1) if self.soft else factors
+        factors = factors * self._used(instance, slots.ids)[:, None]
+        if not self.soft:
+            return factors
+        overloads = -1.0 * (slots.owners[:, None] == np.arange(len(factors)))
+        return xp.concatenate([factors, overloads], axis=1)
 
-    def unit_flows(self, instance: Instance, x: Any, xp: Any = jnp) -> Any:
-        """The f and t of every branch."""
+    def unit_flows(self, x: Array) -> Array:
+        """By branch, its f and t."""
         units = self.model.units
-        injected = injections(instance.local, x[:, : units.count], xp)
-        if self._table is not None and self._table.size <= _QUICKER_THAN_A_SOLVE:
-            return xp.stack([self._table @ part for part in injected])
-        return self._flow.flows(units.injection @ injected.T).T
+        injected = (x[:2, : units.count] * np.stack([np.ones(units.count), units.responds])).T
+        if self.branch_count * units.count <= _QUICKER_THAN_A_SOLVE and self.table is not None:
+            return self.table @ injected
+        return self._flow.flows(units.injection @ injected)
 
-    def flow_moments(self, instance: Instance, x: Any) -> Any:
-        """Every branch's mean flow, and its deviation along the total error, from one solve."""
-        units = self.model.units
-        output, response = injections(instance.local, x[:, : units.count])
-        response = response / instance.reserve_scale
-        of_units = [
-            output - instance.total_mean[units.island] * response,
-            instance.total_spread[units.island] * response,
-        ]
-        by_bus = units.injection @ jnp.stack(of_units, axis=1)
-        by_bus += units.at_sites @ jnp.stack([instance.mu, -instance.along_total], axis=1)
-        mean_flow, deviation = self._flow.flows(by_bus).T
-        return instance.base_flows + mean_flow, deviation
+    def row_flows(self, slots: Slots, x: Array) -> Array:
+        """The f and t of these rows, less their overloads."""
+        f, t = self.of_rows(self.unit_flows(x), slots).T
+        if self.soft:
+            f = f - _take(x[0, self.model.units.count :], slots.owners)
+        return xp.stack([f, t])
 
-    def row_flows(self, instance: Instance, ids: Any, x: Any) -> Any:
-        """The f and t of the rows ``ids``, less their overloads."""
-        units = self.model.units.count
-        direction, branch = jnp.divmod(jnp.maximum(ids, 0), self.branch_count)
-        if self._table is None:
-            flows = self.unit_flows(instance, x)[:, branch]
-        else:
-            flows = injections(instance.local, x[:, :units]) @ jnp.asarray(self._table)[branch].T
-        flows *= (1 - 2 * direction) * self._used(instance, ids, jnp)
-        return flows.at[0].add(-x[0, units:]) if self.soft else flows
+    def _used(self, instance: Instance, ids: Array) -> Array:
+        return (ids >= 0) & (_take(instance.limits.ravel(), self.places(ids).limit) < np.inf)
 
-    def all_rows(self, instance: Instance, xp: Any = jnp) -> Rows:
-        """Every row, as arrays that broadcast to (2, branches)."""
-        return self._rows(instance, slice(None), slice(None), np.array([[1], [-1]]), xp)
 
-    def excess(self, instance: Instance, rows: Rows, x: Any, xp: Any = jnp) -> Any:
-        """By row number, the violation of every line constraint, overloads not counted."""
-        f, t = self.unit_flows(instance, x, xp)
-        sign = np.array([[1], [-1]])
-        return rows.excess(sign * f, sign * t, xp).ravel()
+def _take(values: Array, index: Array) -> Array:
+    """``values[index]``, whichever of the two is traced."""
+    return xp.take(values, index, axis=0, mode="clip")
 
-    def floor_squared(self, instance: Instance, branch: Any, xp: Any = jnp) -> Any:
-        """The variance of these branches' flows that no participation can remove."""
-        site_factors = xp.asarray(self.model.system.site_factors)[branch]
-        return xp.sum((site_factors @ instance.across_total) ** 2, axis=1)
 
-    def _used(self, instance: Instance, ids: Any, xp: Any) -> Any:
-        return (ids >= 0) & (instance.limits.ravel()[xp.maximum(ids, 0)] < np.inf)
-
-    def _rows(self, instance: Instance, branch: Any, direction: Any, sign: Any, xp: Any) -> Rows:
-        site_factors = xp.asarray(self.model.system.site_factors)[branch]
-        island = xp.asarray(self._flow.branch_island)[branch] if self._flow.island_count > 1 else 0
-        mean_flow = xp.asarray(instance.base_flows)[branch] + site_factors @ instance.mu
-        return Rows(
-            mean=instance.total_mean[island] / instance.reserve_scale,
-            kappa=instance.kappa[direction, branch],
-            spread=instance.total_spread[island] / instance.reserve_scale,
-            centre=sign * (site_factors @ instance.along_total),
-            floor_squared=self.floor_squared(instance, branch, xp),
-            bound=instance.limits[direction, branch] - sign * mean_flow,
+def _with_overloads(instance: Instance, count: int) -> Local:
+    local = instance.local
+    variables, limits, _ = local.normals.shape
+    is_output, is_lower = np.arange(variables) == 0, np.arange(limits) == 1
+    column = Local(
+        quadratic=~is_output * 1.0,
+        linear=is_output * instance.penalty,
+        normals=-1.0 * np.outer(is_output, is_lower),
+        bounds=~is_lower * 1.0,
+        responds=np.zeros(()),
+        lowest=np.zeros(variables),
+        highest=is_output * 1e12,
+        balance=np.zeros(len(local.balance)),
+    )
+    return Local(
+        *(
+            xp.concatenate([own, xp.broadcast_to(extra[..., None], (*extra.shape, count))], axis=-1)
+            for own, extra in zip(local, column, strict=True)
         )
-
-    def _with_overloads(self, instance: Instance, count: int, xp: Any) -> Local:
-        local = instance.local
-        variables, constraints, _ = local.normals.shape
-        is_output = np.arange(variables) == 0
-        normals = np.zeros((variables, constraints))
-        normals[0, 0] = -1
-        column = Local(
-            quadratic=~is_output * 1.0,
-            linear=is_output * self.model.penalty / instance.price,
-            normals=normals,
-            bounds=(np.arange(constraints) > 0) * 1.0,
-            responds=np.zeros(()),
-            lowest=np.zeros(variables),
-            highest=is_output * 1e12,
-            balance=np.zeros(len(local.balance)),
-        )
-        return Local(
-            *(
-                xp.concatenate([own, xp.repeat(extra[..., None], count, axis=-1)], axis=-1)
-                for own, extra in zip(local, column, strict=True)
-            )
-        )
+    )

@@ -6,63 +6,64 @@
                 f − mean·t + kappa·√((spread·t − centre)² + floor²) ≤ bound     (each row)
 
 ``x`` stacks output p, participation d and, if any cost is piecewise linear, its epigraph y. A row
-is one direction of one branch, with f = factors @ p and t = factors @ d. Everything is scaled.
+is one direction of one branch, in the intact grid or after one outage, with f = factors @ p and
+t = factors @ d. Everything is scaled.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-# Below this ratio of floor to spread a row is taken as the two planes of |spread·t − centre|.
-_FLAT = 1e-9
+from drcc_jax.arrays import Array, xp
+from drcc_jax.opf.tolerances import FLAT
 
 
 class Local(NamedTuple):
-    """Arrays whose last axis is the units. ``lowest`` and ``highest`` enclose every feasible x."""
+    """Arrays whose last axis is the units. ``lowest`` and ``highest`` enclose every feasible x.
 
-    quadratic: Any
-    linear: Any
-    normals: Any
-    bounds: Any
-    responds: Any
-    lowest: Any
-    highest: Any
-    balance: Any
+    A unit's limits are, in order: its upper limit, its lower limit, d ≥ 0, any caps on up and down
+    reserve, any cost segments, and p ≥ 0, which seldom applies.
+    """
+
+    quadratic: Array
+    linear: Array
+    normals: Array
+    bounds: Array
+    responds: Array
+    lowest: Array
+    highest: Array
+    balance: Array
 
 
 class Rows(NamedTuple):
-    mean: Any
-    kappa: Any
-    spread: Any
-    centre: Any
-    floor_squared: Any
-    bound: Any
+    mean: Array
+    kappa: Array
+    spread: Array
+    centre: Array
+    floor_squared: Array
+    bound: Array
 
     @property
-    def flat(self) -> Any:
-        scale = _FLAT * (self.spread + abs(self.centre))
+    def flat(self) -> Array:
+        scale = FLAT * (self.spread + abs(self.centre))
         return (self.floor_squared <= scale**2) & (self.kappa * self.spread > 0)
 
-    def deviation(self, t: Any) -> Any:
+    def deviation(self, t: Array) -> Array:
         return self.spread * t - self.centre
 
-    def norm(self, t: Any, xp: Any = jnp) -> Any:
-        return safe_sqrt(self.deviation(t) ** 2 + self.floor_squared, xp)
+    def norm(self, t: Array) -> Array:
+        return safe_sqrt(self.deviation(t) ** 2 + self.floor_squared)
 
-    def excess(self, f: Any, t: Any, xp: Any = jnp) -> Any:
+    def excess(self, f: Array, t: Array) -> Array:
         """How far the chance constraint is violated."""
-        return f - self.mean * t + self.kappa * self.norm(t, xp) - self.bound
+        return f - self.mean * t + self.kappa * self.norm(t) - self.bound
 
-    def faces(self, f: jax.Array, t: jax.Array) -> jax.Array:
+    def faces(self, f: Array, t: Array) -> Array:
         """The constraint as two smooth ones: the planes of a flat row, else itself and a dummy."""
         base, planes = f - self.mean * t - self.bound, self.kappa * self.deviation(t)
-        return jnp.stack(
-            [
-                jnp.where(self.flat, base + planes, self.excess(f, t)),
-                jnp.where(self.flat, base - planes, -1.0),
-            ]
+        flat = self.flat
+        return xp.stack(
+            [xp.where(flat, base + planes, self.excess(f, t)), xp.where(flat, base - planes, -1.0)]
         )
 
 
@@ -71,7 +72,7 @@ class Reduced(NamedTuple):
 
     local: Local
     rows: Rows
-    targets: Any
+    targets: Array
 
 
 class Point(NamedTuple):
@@ -81,39 +82,45 @@ class Point(NamedTuple):
     its slack otherwise, so that complementarity holds by construction.
     """
 
-    x: Any
-    local: Any
-    faces: Any
-    balance: Any
+    x: Array
+    local: Array
+    faces: Array
+    balance: Array
 
 
 class ConicAnswer(NamedTuple):
     """A point as a conic solver has it, with multipliers for units, rows and islands."""
 
-    x: Any
-    dual: Any
-    cone_dual: Any
-    balance: Any
+    x: Array
+    dual: Array
+    cone_dual: Array
+    balance: Array
 
-    @classmethod
-    def of(cls, local: Local, x: Any, duals: list[Any], xp: Any = jnp) -> "ConicAnswer":
-        """From flat vectors, as a conic solver orders them."""
-        unit_limits, line_limits, *balances = duals
-        return cls(
-            x.reshape(local.linear.shape),
-            unit_limits.reshape(local.bounds.shape),
-            line_limits.reshape(-1, 3).T,
-            xp.stack(balances),
+    def as_point(self, problem: Reduced, factors: Array) -> tuple[Point, Array]:
+        """The point and its tilt: by row, the slope of the norm in its deviation.
+
+        A constraint is guessed to bind where its multiplier exceeds its slack.
+        """
+
+        def signed(multiplier: Array, excess: Array) -> Array:
+            return xp.where(multiplier > abs(excess), multiplier, -abs(excess))
+
+        (local, rows, _), (price, lean, _) = problem, self.cone_dual
+        on_faces = xp.where(
+            rows.flat, xp.stack([price + lean, price - lean]) / 2, xp.stack([price, 0 * price])
         )
+        faces = signed(on_faces, rows.faces(*(injections(local, self.x) @ factors.T)))
+        point = Point(self.x, signed(self.dual, local_excess(local, self.x)), faces, self.balance)
+        return point, xp.clip(lean / xp.maximum(price, 1e-30), -1, 1)
 
 
-def safe_sqrt(square: Any, xp: Any = jnp) -> Any:
+def safe_sqrt(square: Array) -> Array:
     """The square root, with derivative 0 at 0."""
     positive = square > 1e-100
     return xp.where(positive, xp.sqrt(xp.where(positive, square, 1.0)), 0.0)
 
 
-def positive_part(values: Any, xp: Any = jnp) -> Any:
+def positive_part(values: Array) -> Array:
     """max(values, 0), with the derivative from the right at 0.
 
     ``jnp.maximum`` finds the winner by equality, and so can lose its derivative when XLA
@@ -122,37 +129,64 @@ def positive_part(values: Any, xp: Any = jnp) -> Any:
     return xp.where(values >= 0, values, 0.0)
 
 
-def combined(local: Local, weights: jax.Array) -> Any:
+def combined(local: Local, weights: Array) -> Array:
     """Each unit's constraint normals, summed with these weights."""
-    return sum(local.normals[:, index] * row for index, row in enumerate(weights))
+    return added([local.normals[:, index] * row for index, row in enumerate(weights)])
 
 
-def multipliers(signed: jax.Array) -> jax.Array:
-    return jnp.where(signed > 0, signed, 0.0)
+def added(terms: list[Array]) -> Array:
+    """A short sum, written out so that XLA fuses it."""
+    return sum(terms[1:], terms[0])
 
 
-def injections(local: Local, x: Any, xp: Any = jnp) -> Any:
+def multipliers(signed: Array) -> Array:
+    return xp.where(signed > 0, signed, 0.0)
+
+
+def injections(local: Local, x: Array) -> Array:
     """The p and d that reach the network."""
     return x[:2] * xp.stack([np.ones(x.shape[1]), local.responds])
 
 
-def objective(local: Local, x: jax.Array) -> jax.Array:
-    return jnp.sum((0.5 * local.quadratic * x + local.linear) * x)
+def objective(local: Local, x: Array) -> Array:
+    return xp.sum((0.5 * local.quadratic * x + local.linear) * x)
 
 
-def local_excess(local: Local, x: jax.Array) -> jax.Array:
-    return (
-        sum(normal * value for normal, value in zip(local.normals, x, strict=True)) - local.bounds
-    )
+def local_excess(local: Local, x: Array) -> Array:
+    terms = [normal * value for normal, value in zip(local.normals, x, strict=True)]
+    return added(terms) - local.bounds
 
 
-def lagrangian(problem: Reduced, point: Point, flows: jax.Array) -> jax.Array:
+def lagrangian(problem: Reduced, point: Point, flows: Array) -> Array:
     """The Lagrangian, given ``flows``: the rows' f and t at ``point.x``."""
     local = problem.local
     imbalance = injections(local, point.x) @ local.balance.T - problem.targets
     return (
         objective(local, point.x)
-        + jnp.sum(multipliers(point.local) * local_excess(local, point.x))
-        + jnp.sum(multipliers(point.faces) * problem.rows.faces(*flows))
-        + jnp.sum(point.balance * imbalance)
+        + xp.sum(multipliers(point.local) * local_excess(local, point.x))
+        + xp.sum(multipliers(point.faces) * problem.rows.faces(*flows))
+        + xp.sum(point.balance * imbalance)
     )
+
+
+def on_its_bounds(local: Local, point: Point) -> Array:
+    """``point.x`` exactly on the bounds that hold it. A huge price would magnify rounding."""
+    (p, d, *rest), (at_upper, at_lower, at_zero) = point.x, point.local[:3] > 0
+    d = xp.where(at_zero, 0.0, d)
+    upper, lower = (local.bounds[side] - local.normals[1, side] * d for side in (0, 1))
+    p = xp.where(at_upper, upper, xp.where(at_lower, -lower, p))
+    return xp.stack([p, d, *rest])
+
+
+def without_opposed_prices(local: Local, signed: Array) -> Array:
+    """``Point.local``, with one of three limits let go where all hold a unit with Pmin = Pmax.
+
+    Their multipliers can grow together without end. The least are the slopes of a wider range.
+    """
+    width = local.normals[1, 0] + local.normals[1, 1]
+    direction = xp.stack([np.ones(width.shape), np.ones(width.shape), width])
+    opposed = xp.all((signed[:3] > 0) | (direction == 0), axis=0) & (width >= 0)
+    room = xp.where(direction > 0, signed[:3] / xp.where(direction > 0, direction, 1.0), np.inf)
+    least = xp.min(room, axis=0)
+    lowered = xp.where(room <= least, 0.0, signed[:3] - least * direction)
+    return xp.concatenate([xp.where(opposed, lowered, signed[:3]), signed[3:]])

@@ -1,64 +1,50 @@
 """What the layer returns."""
 
 import dataclasses
-import enum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import numpy as np
 
+from drcc_jax.arrays import Scalar
+from drcc_jax.opf import solution_views as views
+from drcc_jax.opf.labels import Labels
+from drcc_jax.opf.status import Status as Status
+from drcc_jax.opf.status import first_failure
 
-class Status(enum.IntEnum):
-    """How a solve ended. Only ``SOLVED`` comes with numbers."""
-
-    SOLVED = 0
-    INFEASIBLE = 1
-    STALLED = 2
-    INVALID_INPUT = 3
-    OVER_CAPACITY = 4
-
-    @property
-    def message(self) -> str:
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.SOLVED: "The dispatch is optimal and was checked against every constraint.",
-    Status.INFEASIBLE: (
-        "The problem is infeasible: no dispatch meets the load and every generator, reserve and "
-        "line limit under this much uncertainty. Try a smaller radius or multiplier (a larger "
-        "eps), check the load and forecast, or build the layer with soft=True to see what is short."
-    ),
-    Status.STALLED: (
-        "The solvers stalled: no answer passed the optimality check, and infeasibility was not "
-        "proved. The problem may be unbounded, badly scaled or on the very edge of feasibility. "
-        "Try a slightly smaller radius, or build the layer with soft=True."
-    ),
-    Status.INVALID_INPUT: (
-        "An input is invalid: a value is NaN or infinite (an eps outside its formulation's range "
-        "gives NaN), a radius, multiplier, reserve cost or quadratic cost is negative, or a line "
-        "limit is not positive. Call the layer outside jit and vmap to have the argument named."
-    ),
-    Status.OVER_CAPACITY: (
-        "More line limits bind than the working set can hold. Build the layer with a larger "
-        "capacity=."
-    ),
-}
+if TYPE_CHECKING:
+    import cvxpy as cp
+    import numpy as np
+    import pandas as pd
 
 
 class PerConstraint(NamedTuple):
     """One value for each chance constraint: four by generator row, two by branch row.
 
     As a multiplier or an ε, each field may also be one number for all its rows. ``flow_max``
-    limits the flow from the from-bus to the to-bus, and ``flow_min`` the flow the other way.
+    limits the flow from the from-bus to the to-bus, and ``flow_min`` the flow the other way. A
+    branch's multipliers apply after outages too.
     """
 
-    generation_max: Any
-    generation_min: Any
-    reserve_up: Any
-    reserve_down: Any
-    flow_max: Any
-    flow_min: Any
+    generation_max: Scalar
+    generation_min: Scalar
+    reserve_up: Scalar
+    reserve_down: Scalar
+    flow_max: Scalar
+    flow_min: Scalar
+
+
+class OutagePrices(NamedTuple):
+    """The flow limits that bind after an outage, in arrays that are padded with branch −1.
+
+    Entry i is the flow on branch row ``branch[i]`` after the loss of branch row ``lost[i]``, from
+    its from-bus if ``direction[i]`` is 0 and the other way if it is 1. One more MW of room there
+    would save ``price[i]``.
+    """
+
+    branch: jax.Array
+    lost: jax.Array
+    direction: jax.Array
+    price: jax.Array
 
 
 class Dispatch(NamedTuple):
@@ -67,18 +53,19 @@ class Dispatch(NamedTuple):
     Each has the length, order and unit of the :class:`Solution` field of the same name.
     """
 
-    generation: Any
-    participation: Any
-    reserve_up: Any
-    reserve_down: Any
-    dc_flows: Any
+    generation: "cp.Expression"
+    participation: "cp.Expression"
+    reserve_up: "cp.Expression"
+    reserve_down: "cp.Expression"
+    dc_flows: "cp.Expression | np.ndarray"
 
 
 class Slack(NamedTuple):
     """What soft mode gave up, in MW, and its ``penalty``, which is part of the cost.
 
     ``reserve_shortfall`` is the up and down reserve that no generator holds. ``overload`` is by
-    branch row: how far the flow with its uncertainty margin passes the limit.
+    branch row: how far the flow with its uncertainty margin passes the limit, plus how far it
+    passes the outage limit after the worst outage.
     """
 
     load_shed: jax.Array
@@ -89,7 +76,7 @@ class Slack(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
     """A dispatch, as a pytree. Units are MW and currency per hour.
 
@@ -110,8 +97,14 @@ class Solution:
         status: a :class:`Status` code.
         fallback: whether Clarabel gave the answer, because the back end's own solver did not.
         residual: the largest scaled violation of a constraint or an optimality condition.
-        iterations: the interior-point and Newton steps that were taken in JAX.
+        iterations: the interior-point and Newton steps of our own solver.
         state: the solver's own record, read when this solution is passed as ``warm_start``.
+        generation_min, generation_max: the generator limits that applied.
+        degenerate: whether limits bind by coincidence or the optimum is not unique. A derivative
+            may then be that of one side, or of neither. The numbers themselves are right.
+        outage_limits, outage_prices: the limits that applied after an outage, and those of them
+            that bind. Like the next field they are None for a system with no outages.
+        outage_overload: the part of ``slack.overload`` that arises after an outage.
     """
 
     cost: jax.Array
@@ -135,14 +128,41 @@ class Solution:
     fallback: jax.Array
     residual: jax.Array
     iterations: jax.Array
-    state: Any = dataclasses.field(repr=False)
+    state: Any
+    generation_min: jax.Array | None = None
+    generation_max: jax.Array | None = None
+    degenerate: jax.Array | None = None
+    outage_limits: jax.Array | None = None
+    outage_prices: OutagePrices | None = None
+    outage_overload: jax.Array | None = None
+    labels: Labels | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def message(self) -> str:
         """The status in words; for a batch, that of the first item that failed."""
         return first_failure(self.status).message
 
+    def generator_table(self) -> "pd.DataFrame":
+        """By generator: its bus, schedule, participation, reserves and limits.
 
-def first_failure(status: Any) -> Status:
-    codes = np.ravel(status)
-    return Status(int(codes[np.argmax(codes != Status.SOLVED)]))
+        Like the other tables, that of a batch has the item as its first index level.
+        """
+        return views.table(self, views.generators)
+
+    def branch_table(self) -> "pd.DataFrame":
+        """By branch: its flow, the flow's mean and deviation, its limits and their shadow price."""
+        return views.table(self, views.branches)
+
+    def bus_table(self) -> "pd.DataFrame":
+        """By bus number: its name and price."""
+        return views.table(self, views.buses)
+
+    def binding_table(self) -> "pd.DataFrame":
+        """The limits that have a shadow price, dearest first."""
+        return views.table(self, views.binding)
+
+    def __repr__(self) -> str:
+        return views.text(self)
+
+    def _repr_html_(self) -> str:
+        return views.html(self)

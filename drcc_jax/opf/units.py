@@ -1,10 +1,9 @@
 """The columns of the problem: everything whose output the dispatch chooses."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
+from drcc_jax.arrays import Array, Scalar, xp
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid.flow_solver import SparseMap
 from drcc_jax.opf.system import System
@@ -14,7 +13,8 @@ class Units:
     """Generators and DC lines with room to move, then soft mode's load shedding and spill.
 
     "Devices" are all generator rows followed by all DC line rows. One with Pmin = Pmax is no unit:
-    its output is part of ``fixed_injection``.
+    its output is part of ``fixed_injection``. With ``movable``, all generators in service
+    are units, so that a call can move their limits.
 
     Attributes:
         devices: the device of each real unit.
@@ -27,24 +27,25 @@ class Units:
         slopes, intercepts: segments by units, of piecewise-linear costs; NaN pads them.
     """
 
-    def __init__(self, system: System, soft: bool) -> None:
+    def __init__(self, system: System, soft: bool, movable: bool = False) -> None:
+        self.system, self.soft, self.movable = system, soft, movable
         generators, links = system.grid.generators, system.grid.dc_lines
         flow = system.power_flow
         self.in_service = np.concatenate([generators.in_service, links.in_service])
         lower = np.concatenate([generators.pmin, links.pmin])
         upper = np.concatenate([generators.pmax, links.pmax])
         self.generator_count, self.device_count = len(generators.bus), len(lower)
-        self.devices = np.flatnonzero(self.in_service & (upper != lower))
-        if not self.devices.size:
+        if not np.any(self.in_service & (upper != lower)):
             raise InputError("No generator in service has Pmax above Pmin: nothing to dispatch.")
         self.is_fixed = self.in_service & (upper == lower)
+        self.is_fixed[: self.generator_count] &= not movable
+        self.devices = np.flatnonzero(self.in_service & ~self.is_fixed)
         self.fixed_output = np.where(self.is_fixed, lower, 0.0)
 
         kind = np.repeat([0, 1, 2], [len(self.devices), *[flow.island_count * soft] * 2])
         self.shed, self.spill = kind == 1, kind == 2
         self.count = len(kind)
-        self.lower = np.where(self.spill, -np.inf, self.of_devices(lower))
-        self.upper = np.where(self.shed, np.inf, self.of_devices(upper))
+        self.lower, self.upper = self.limits(generators.pmin, generators.pmax)
         self.to_devices = SparseMap(
             sp.eye_array(self.device_count, format="csc")[:, self.devices]
             @ sp.eye_array(len(self.devices), self.count)
@@ -72,10 +73,9 @@ class Units:
         self.extraction = self.injection.T
         self.balance = self.island_buses @ self.injection.matrix
 
-        island = np.argmax(np.abs(self.balance), axis=0)
-        self.island = island
-        self.responds = (self.of_generators(system.provides_reserve) > 0) | (
-            self.shed & np.isin(island, system.site_island)
+        self.island = np.argmax(np.abs(self.balance), axis=0)
+        self.responds = (self.of_generators(system.may_provide_reserve) > 0) | (
+            self.shed & np.isin(self.island, system.site_island)
         )
         curves = generators.costs.curves + links.costs.curves
         self.slopes, self.intercepts = _segments([curves[row] for row in self.devices], self.count)
@@ -85,17 +85,31 @@ class Units:
             if curve is not None and self.is_fixed[row]
         )
 
-    def of_devices(self, values: Any, xp: Any = np) -> Any:
-        """Values by device as values by unit, 0 for soft mode's units."""
-        return xp.concatenate([values[self.devices], np.zeros(self.count - len(self.devices))])
+    def by_device(self, of_generators: Scalar, of_links: Array) -> Array:
+        """One value or one a generator row, and one a DC line; 0 for what is out of service."""
+        both = [xp.broadcast_to(of_generators, (self.generator_count,)), of_links]
+        return xp.where(self.in_service, xp.concatenate(both), 0.0)
 
-    def of_generators(self, values: Any, xp: Any = np) -> Any:
+    def of_devices(self, of_generators: Scalar, of_links: Array) -> Array:
+        """The same by unit; 0 for soft mode's units."""
+        return self._chosen(self.by_device(of_generators, of_links))
+
+    def of_generators(self, values: Scalar) -> Array:
         """One value, or values by generator row, as values by unit; 0 for the other units."""
-        links = np.zeros(self.device_count - self.generator_count)
-        by_row = xp.broadcast_to(values, (self.generator_count,))
-        return self.of_devices(xp.concatenate([by_row, links]), xp)
+        return self.of_devices(values, np.zeros(self.device_count - self.generator_count))
 
-    def to_generators(self, values: Any) -> Any:
+    def limits(self, pmin: Scalar, pmax: Scalar) -> tuple[Array, Array]:
+        """Every unit's lower and upper limit, given the generators'."""
+        links = self.system.grid.dc_lines
+        return (
+            xp.where(self.spill, -np.inf, self.of_devices(pmin, links.pmin)),
+            xp.where(self.shed, np.inf, self.of_devices(pmax, links.pmax)),
+        )
+
+    def _chosen(self, by_device: Array) -> Array:
+        return xp.concatenate([by_device[self.devices], np.zeros(self.count - len(self.devices))])
+
+    def to_generators(self, values: Array) -> Array:
         return (self.to_devices @ values)[: self.generator_count]
 
     def _shares(self, weights: np.ndarray) -> sp.csc_array:

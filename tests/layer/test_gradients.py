@@ -11,6 +11,9 @@ from drcc_jax.opf.inputs import default_keywords
 from experiments import gradient_sweep
 from tests.layer.systems import BACKENDS, PAPER, central_difference, layer_for, random_statistics
 
+# These have tests of their own.
+APART = ("pmin", "pmax", "outage_limits")
+
 
 def every_argument(system, seed=0):
     mu, sigma_sqrt = random_statistics(system, np.random.default_rng(seed))
@@ -19,7 +22,7 @@ def every_argument(system, seed=0):
         "sigma_sqrt": sigma_sqrt,
         "radius": 2.0,
         "multiplier": 1.2,
-        **default_keywords(system),
+        **{name: value for name, value in default_keywords(system).items() if name not in APART},
         "reserve_cost_down": system.reserve_cost / 2,
     }
 

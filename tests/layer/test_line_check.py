@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from drcc_jax.backends import line_check
+from drcc_jax.backends.traced.line_check import screened_rows
 from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Model
@@ -23,9 +23,7 @@ def screened(name):
 
     @jax.jit
     def excess(instance, x):
-        return line_check._screened_excess(
-            lines, instance, line_check._floor_bounds(lines, instance), x
-        )
+        return screened_rows(lines, instance, x)[0]
 
     return lines.model, excess
 
@@ -33,12 +31,12 @@ def screened(name):
 def literal_excess(model, inputs, output, participation):
     """MW, by direction and branch: mean flow plus κ standard deviations, less the limit."""
     system, units = model.system, model.units
-    flow, instance = system.power_flow, model.instance(inputs, np)
+    flow, instance = system.power_flow, model.instance(inputs)[0]
     factors = flow.flows(units.injection.matrix.toarray())
     exposure = system.site_factors - (factors * participation) @ system.island_sites[units.island]
-    mean = model.power * instance.base_flows + factors @ output + exposure @ inputs.mu
+    mean = model.scaler.power * instance.base_flows + factors @ output + exposure @ inputs.mu
     margin = np.stack(inputs.multiplier[4:]) * np.linalg.norm(exposure @ inputs.sigma_sqrt, axis=1)
-    return np.stack([mean, -mean]) + margin - model.power * instance.limits
+    return np.stack([mean, -mean]) + margin - model.scaler.power * instance.limits[0]
 
 
 @pytest.mark.parametrize("name", ["awkward", "case300_ieee"])
@@ -50,12 +48,12 @@ def test_a_violation_is_exact_and_no_excess_is_understated(name, seed, size, ran
     mu, factor = random_statistics(model.system, rng, rank)
     factor *= 10 ** (size + rng.uniform(-1, 1, (len(mu), 1)))
     inputs = Inputs(mu, factor, 1.0, PerConstraint(*[1.0] * 4, *rng.uniform(0, 4, (2, branches))))
-    instance = model.instance(inputs, np)
+    instance, accounts = model.instance(inputs)
     output = rng.uniform(units.lower, units.upper)
     participation = rng.dirichlet(np.ones(units.count)) * units.responds
-    x = np.stack([output / model.power, participation * instance.reserve_scale])
+    x = np.stack([output / model.scaler.power, participation * accounts.scales.share])
 
-    found = model.power * np.asarray(excess(instance, x)).reshape(2, -1)
+    found = model.scaler.power * np.asarray(excess(instance, x)).reshape(2, -1)
     expected = literal_excess(model, inputs, output, participation)
     assert np.all(found >= expected - 1e-7)
     np.testing.assert_allclose(found[found > 0], expected[found > 0], rtol=1e-9, atol=1e-7)

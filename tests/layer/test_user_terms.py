@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import drcc_jax as dj
-from drcc_jax.backends.conic import Cones
-from drcc_jax.backends.projections import project_on_dual
+from drcc_jax.backends.conic.cone_program import Cones
+from drcc_jax.backends.conic.projections import project_on_dual
 from tests.layer.literal import solve_literally
 from tests.layer.systems import PAPER, approx, central_difference, meshed_system, random_statistics
 

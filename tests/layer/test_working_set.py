@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import drcc_jax as dj
-from drcc_jax.backends import compact, interior_point, structured
+from drcc_jax.backends import seed
+from drcc_jax.backends.kernel import entries
+from drcc_jax.backends.kernel.structures import STATUS
 from experiments import solver_sweep
 from experiments.peers import ExpertLoop
 from tests.layer.systems import BACKENDS, PAPER, approx, case, central_difference, layer_for
@@ -28,7 +30,7 @@ def test_more_binding_lines_than_the_first_capacity(backend):
     radius = np.array([2.0])
     solution = solve(radius)
     assert binding_lines(solution) > layer.capacity
-    assert solution.fallback == (backend == "cvxpylayers")
+    assert not solution.fallback
     expected = ExpertLoop(system)(mu, sigma_sqrt, 2.0, rating=rating)
     assert solution.cost == approx(expected.cost, rel=1e-7)
     assert solve(radius + 0.01, warm_start=solution).cost == approx(solve(radius + 0.01).cost)
@@ -55,8 +57,8 @@ def test_gradients_in_a_batch_of_which_only_some_items_overflow():
         np.testing.assert_allclose(slopes(shares), expected, rtol=1e-5)
 
 
-def test_overflow_of_the_spare_slots_is_a_status_and_never_an_answer(monkeypatch):
-    monkeypatch.setattr(compact, "_LEAST_SPARE_SLOTS", 0)
+def test_overflow_of_the_result_slots_is_a_status_and_never_an_answer(monkeypatch):
+    monkeypatch.setattr(seed, "_MOST_SLOTS", 1)
     _, system, mu, sigma_sqrt = case("case118_ieee")
     layer = dj.DRCCLayer(copy.copy(system), capacity=1)
     with pytest.raises(dj.SolveError, match="larger capacity"):
@@ -77,14 +79,15 @@ def test_a_warm_start_gives_the_same_answer_in_fewer_steps():
 
 
 def test_an_answer_that_cannot_be_verified_goes_to_clarabel_and_says_so(monkeypatch):
-    def broken(*arguments):
-        candidate = interior_point.interior_point(*arguments)
-        return candidate._replace(point=jax.tree.map(lambda a: a * np.nan, candidate.point))
+    layer, search = layer_for("paper", "structured"), entries.search
 
-    monkeypatch.setattr(structured, "interior_point", broken)
-    solution = dj.DRCCLayer(copy.copy(PAPER.system), "structured")(
-        PAPER.mu, PAPER.sigma_sqrt, 3.0, 1.0
-    )
+    def stalling(network, instances, starts, records, own=True):
+        search(network, instances, starts, records, False)
+        if own:
+            records[:, STATUS] = dj.Status.STALLED
+
+    monkeypatch.setattr(entries, "search", stalling)
+    solution = layer(PAPER.mu, PAPER.sigma_sqrt, 3.0, 1.0)
     assert solution.ok and solution.fallback
     assert solution.cost == approx(5181.2198, rel=1e-7)
 

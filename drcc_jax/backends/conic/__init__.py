@@ -1,0 +1,1 @@
+"""CVXPY, cvxpylayers, Clarabel and users' own terms."""

@@ -1,0 +1,204 @@
+"""The cvxpylayers back end with users' own CVXPY terms.
+
+Those terms can have any form, so the answer is polished, checked and differentiated as a general
+cone program. Reserves are variables here, since a user may ask for more than the errors need.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.arrays import Array, Floats, xp
+from drcc_jax.backends.callback import Layout, on_host, packed
+from drcc_jax.backends.conic.derivative import differentiable_optimum
+from drcc_jax.backends.conic.layer import Canonical, CheckedLayer
+from drcc_jax.backends.conic.newton import Polished, solve_and_polish
+from drcc_jax.backends.conic.reduced_model import ConicData, ConicModel
+from drcc_jax.backends.conic.user_terms import UserTerms
+from drcc_jax.backends.precision import jit_float64
+from drcc_jax.backends.seed import Seed
+from drcc_jax.opf.assembly import Optimum, Verdict
+from drcc_jax.opf.excess import split_excess, worst_rows
+from drcc_jax.opf.inputs import Inputs
+from drcc_jax.opf.lines import Lines, Slots
+from drcc_jax.opf.model import Accounts, Instance
+from drcc_jax.opf.reduced import Rows, safe_sqrt
+from drcc_jax.opf.scaling import held
+from drcc_jax.opf.solution import Dispatch
+from drcc_jax.opf.status import Status
+from drcc_jax.opf.tolerances import LINE_TOLERANCE
+
+_ROUNDS = 40
+# Scaled. A free reserve would otherwise be left at an arbitrary size.
+_LEAST_RESERVE_PRICE = 1e-7
+# Scaled. Newton's method on a general cone program cannot resolve a smaller floor.
+_LEAST_FLOOR = 1e-6
+
+
+class _Extras(NamedTuple):
+    """The reserves for d = 1, their prices, and the values of the users' parameters."""
+
+    reserves: Array
+    prices: Array
+    parameters: list[Array]
+
+
+def _blunted(rows: Rows) -> Rows:
+    """Take a tiny floor out of the norm and off the bound, which errs on the safe side."""
+    floor = held(rows.kappa * safe_sqrt(rows.floor_squared))
+    tiny = (floor < _LEAST_FLOOR) & (rows.kappa > 0)
+    return rows._replace(
+        floor_squared=xp.where(tiny, 0.0, rows.floor_squared), bound=rows.bound - tiny * floor
+    )
+
+
+class ExtendedBackend:
+    """One DPP layer with ``seed.capacity`` line limits. It has no warm start, and cannot grow."""
+
+    def __init__(
+        self,
+        lines: Lines,
+        seed: Seed,
+        constraints: Callable[[Dispatch], Any] | None,
+        cost: Callable[[Dispatch], Any] | None,
+    ) -> None:
+        self._lines, self._ids = lines, seed.ids
+        count, sites = lines.model.units.count, len(lines.system.buses)
+        data, local = ConicData.nominal(lines, seed.instance, seed.ids)
+        self._model = conic = ConicModel(data, local)
+        _, nominal = lines.model.instance(
+            Inputs(np.zeros(sites), np.zeros((sites, sites)), 0.0, 0.0)
+        )
+
+        self._reserves = [cp.Variable(count) for _ in range(2)]
+        need, price = (cp.Parameter((2, count), name=name) for name in ("need", "price"))
+        self._needs = [
+            reserve >= cp.multiply(need[side], conic.participation[:count])
+            for side, reserve in enumerate(self._reserves)
+        ]
+        caps = [
+            reserve[np.isfinite(cap)] <= cap[np.isfinite(cap)]
+            for reserve, cap in zip(self._reserves, nominal.data.reserve_caps, strict=True)
+            if np.isfinite(cap).any()
+        ]
+
+        terms = UserTerms(self._dispatch(nominal), constraints, cost)
+        self.user_parameters = terms.parameters
+        objective = conic.objective + terms.cost / (nominal.scales.price * nominal.scales.power)
+        objective += sum(price[side] @ reserve for side, reserve in enumerate(self._reserves))
+        problem = cp.Problem(
+            cp.Minimize(objective), [*conic.constraints, *self._needs, *caps, *terms.constraints]
+        )
+        self.layer = CheckedLayer(problem, [*data, need, price, *terms.parameters.values()])
+
+        rows, columns = self.layer.constraint_pattern.shape
+        self._blank = Polished(np.zeros(columns - 1), np.zeros(rows), np.zeros(rows))
+        verdict = Verdict(np.int32(0), np.float64(0), np.int32(0), np.False_, np.False_)
+        self._results = Layout((lines.slots(seed.ids), self._blank, verdict))
+        self._search = jit_float64(self._traced_search)
+
+    def extras(self, accounts: Accounts) -> _Extras:
+        data, given = accounts.data, accounts.inputs.parameters or {}
+        prices = data.reserve_prices + self._lines.model.units.shed * data.penalty
+        prices = prices + held(xp.maximum(_LEAST_RESERVE_PRICE - prices, 0))
+        return _Extras(accounts.reserves, prices, [given[name] for name in self.user_parameters])
+
+    def search(self, instance: Instance, valid: jax.Array, _: object, extras: _Extras) -> jax.Array:
+        return self._search(instance, valid, extras)
+
+    def optimum(self, instance: Instance, accounts: Accounts, result: jax.Array) -> Optimum:
+        layer, model = self.layer, self._model
+        slots, point, verdict = self._results.unpacked(result)
+        program = self._canonical(instance, slots, self.extras(accounts))
+        value, x, z = differentiable_optimum(layer, program, *point)
+        answer = model.answer(x[layer.columns[model.x.id]], z, layer.rows)
+        reserves = jnp.stack([x[layer.columns[reserve.id]] for reserve in self._reserves])
+        needs = jnp.stack([z[layer.rows[need.id]] for need in self._needs])
+        # Exactly the least where that binds, and none for d = 0: a huge price magnifies rounding.
+        count = reserves.shape[1]
+        share = jnp.where(answer.dual[2, :count] > 0, 0.0, answer.x[1, :count])
+        reserves = jnp.where(needs > 0, accounts.reserves * share, reserves)
+        return Optimum(
+            value=value,
+            x=answer.x,
+            reserves=reserves * instance.local.responds,
+            slots=slots,
+            local_prices=answer.dual[:, :count],
+            reserve_prices=needs,
+            row_prices=answer.cone_dual[0],
+            balance_prices=answer.balance[0],
+            verdict=verdict,
+            state=None,
+        )
+
+    def _dispatch(self, nominal: Accounts) -> Dispatch:
+        units, (power, _, share) = self._lines.model.units, nominal.scales
+        to_devices, count = units.to_devices.matrix, units.generator_count
+        output = power * to_devices @ self._model.output[: units.count] + units.fixed_output
+        up, down = (
+            power * to_devices[:count] @ cp.multiply(units.responds * 1.0, reserve)
+            for reserve in self._reserves
+        )
+        participation = to_devices[:count] @ self._model.participation[: units.count] / share
+        dc_flows = output[count:] if units.device_count > count else np.zeros(0)
+        return Dispatch(output[:count], participation, up, down, dc_flows)
+
+    def _canonical(self, instance: Instance, slots: Slots, extras: _Extras) -> Canonical:
+        lines = self._lines
+        local, rows, _ = problem = lines.reduced(instance, slots)
+        without_reserves = xp.where(np.arange(len(local.linear))[:, None] == 1, 0.0, local.linear)
+        problem = problem._replace(
+            local=local._replace(linear=without_reserves), rows=_blunted(rows)
+        )
+        return self.layer.canonical(
+            *ConicData.of(problem, lines.completed(instance, slots, lines.factors(slots))),
+            extras.reserves,
+            xp.where(instance.local.responds > 0, extras.prices, 1.0),
+            *extras.parameters,
+        )
+
+    def _traced_search(self, instance: Instance, valid: jax.Array, extras: _Extras) -> jax.Array:
+        arguments = Layout((instance, valid, extras))
+
+        def search_each(results: Floats, vectors: Floats) -> None:
+            for result, vector in zip(results, vectors, strict=True):
+                with np.errstate(all="ignore"):
+                    result[:] = packed(self._generate_lines(*arguments.unpacked(vector)))
+
+        return on_host(search_each, self._results.size, packed((instance, valid, extras)))
+
+    def _generate_lines(
+        self, instance: Instance, valid: bool, extras: _Extras
+    ) -> tuple[Slots, Polished, Verdict]:
+        lines, layer, model, ids = self._lines, self.layer, self._model, self._ids.copy()
+        verdict = Verdict(
+            Status.OVER_CAPACITY if valid else Status.INVALID_INPUT, np.inf, 0, False, False
+        )
+        for _ in range(_ROUNDS * bool(valid)):
+            slots = lines.slots(ids)
+            point, outcome = solve_and_polish(
+                layer.program(self._canonical(instance, slots, extras))
+            )
+            if outcome.status == Status.INFEASIBLE:
+                return slots, self._blank, outcome
+            answer = model.answer(point.x[layer.columns[model.x.id]], point.z, layer.rows)
+            excess, worst = worst_rows(lines, instance, answer.x)
+            slack = -lines.reduced(instance, slots).rows.excess(*lines.row_flows(slots, answer.x))
+            _, excess = split_excess(lines, slots, answer.x, excess, worst)
+            violated = np.flatnonzero(~(excess <= LINE_TOLERANCE))
+            if not violated.size or np.isnan(excess).any():
+                solved = outcome.status == Status.SOLVED and not violated.size
+                stalled = outcome._replace(status=Status.STALLED)
+                return (slots, point, outcome) if solved else (slots, self._blank, stalled)
+            # The most violated rows take the place of the slackest ones that do not bind.
+            free = np.flatnonzero((answer.cone_dual[0] <= 0) | (ids < 0))
+            leaving = free[np.argsort(-np.where(ids >= 0, slack, np.inf)[free])]
+            count = min(len(leaving), len(violated), max(len(ids) // 2, 4))
+            if not count:
+                break
+            ids[leaving[:count]] = worst[violated[np.argsort(-excess[violated])[:count]]]
+        return lines.slots(ids), self._blank, verdict

@@ -1,0 +1,137 @@
+"""The kernel as a solver for a traced program, with conic solvers before and after it."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.arrays import Floats, Integers
+from drcc_jax.backends.callback import on_host, packed
+from drcc_jax.backends.found import Found, WarmStart, WorkingSet, resize, resized
+from drcc_jax.backends.kernel import entries
+from drcc_jax.backends.kernel.structures import FALLBACK, ITERATIONS, ROUGH, STATUS, UNSOLVED
+from drcc_jax.backends.precision import jit_float64
+from drcc_jax.backends.records import Records
+from drcc_jax.backends.seed import Seed
+from drcc_jax.opf.lines import Lines
+from drcc_jax.opf.model import Instance
+from drcc_jax.opf.reduced import ConicAnswer, Point, Reduced
+from drcc_jax.opf.status import Status
+
+ConicSolver = Callable[[Reduced, Floats], tuple[ConicAnswer, Status]]
+
+_SOLVED, _STALLED = int(Status.SOLVED), int(Status.STALLED)
+_LAYER_ROUNDS = 10
+_FALLBACK_ROUNDS = 60
+# The second is for hundreds of units whose costs nearly tie.
+_FALLBACK_TOLERANCES = (1e-10, 1e-14)
+
+
+class HostedSolver:
+    """Whoever solves a working set, the kernel polishes the answer and checks every line.
+
+    Args:
+        first: solves a working set of ``seed.capacity`` rows. Where it fails, or more rows are
+            needed, the kernel's own method goes on.
+        fallback: whether Clarabel gets what the kernel stalls on.
+    """
+
+    def __init__(self, lines: Lines, seed: Seed, first: ConicSolver | None, fallback: bool) -> None:
+        self._lines, self._capacity, self._first, self._fallback = (
+            lines,
+            seed.capacity,
+            first,
+            fallback,
+        )
+        self._records = Records(lines, seed.instance, seed.slots)
+        self._network = self._records.network(seed.ids[: seed.likely])
+        self.search = jit_float64(self._traced_search)
+
+    def found(self, _: Instance, record: jax.Array) -> Found:
+        return self._records.found(record)
+
+    def solve(self, instance: Instance, found: Found, right: Point) -> Point:
+        records = self._records
+        vectors = packed((instance, True)), records.record(found), records.vector(right)
+        return records.point(on_host(self._pseudo_solve, records.points.size, *vectors))
+
+    def _traced_search(
+        self, instance: Instance, valid: jax.Array, warm_start: WarmStart | None
+    ) -> jax.Array:
+        records, vectors = self._records, [packed((instance, valid))]
+        if warm_start is not None:
+            status = jnp.where(warm_start.usable, _SOLVED, _STALLED)
+            vectors.append(records.record(records.started(warm_start.working, status)))
+        return on_host(self._search, records.records.size, *vectors)
+
+    def _pseudo_solve(
+        self, changes: Floats, instances: Floats, records: Floats, right: Floats
+    ) -> None:
+        changes[:] = right
+        entries.pseudo_solve(self._network, instances, records, changes)
+
+    def _search(
+        self, records: Floats, instances: Floats, starts: Floats = entries.NO_START
+    ) -> None:
+        entries.search(self._network, instances, starts, records, self._first is None)
+        if len(records) == 1 and records[0, STATUS] == _SOLVED:
+            return
+        statuses = records[:, STATUS]
+        unfinished = np.flatnonzero((statuses == UNSOLVED) | (statuses == _STALLED))
+
+        def finish(items: Integers) -> None:
+            for item in unfinished[items]:
+                self._finish(instances[item % len(instances)], records[item])
+
+        if unfinished.size:
+            entries.in_threads(finish, len(unfinished))
+
+    def _finish(self, vector: Floats, record: Floats) -> None:
+        if self._first is not None:
+            self._through(self._first, self._capacity, _LAYER_ROUNDS, vector, record)
+            if record[STATUS] != _SOLVED:
+                self._resume(vector, _restarted(record), record, own=True)
+        for tolerance in _FALLBACK_TOLERANCES * self._fallback:
+            if record[STATUS] == _STALLED:
+                # Imported here because CVXPY takes a second to load.
+                from drcc_jax.backends.conic.fallback import clarabel_at
+
+                record[STATUS] = UNSOLVED
+                self._through(clarabel_at(tolerance), None, _FALLBACK_ROUNDS, vector, record)
+                record[STATUS] = _STALLED if record[STATUS] == UNSOLVED else record[STATUS]
+                record[FALLBACK] = True
+
+    def _through(
+        self, solver: ConicSolver, size: int | None, rounds: int, vector: Floats, record: Floats
+    ) -> None:
+        """Let ``solver`` answer for as long as the kernel asks for at most ``size`` rows."""
+        lines, records = self._lines, self._records
+        instance, _ = records.instances.unpacked(vector)
+        for _ in range(rounds):
+            ids = records.found(record).slots.ids
+            count = np.count_nonzero(ids >= 0)
+            if record[STATUS] != UNSOLVED or count > (size or count):
+                return
+            slots = lines.slots(ids[: size or max(count, 1)])
+            problem = lines.reduced(instance, slots)
+            factors = lines.completed(instance, slots, lines.factors(slots))
+            answer, status = solver(problem, factors)
+            if status == Status.INFEASIBLE:
+                record[STATUS] = status
+                return
+            point, tilt = answer.as_point(problem, factors)
+            point = resized(lines, point, records.slots, -1.0)
+            rough = WorkingSet(ids, point, resize(tilt, records.slots, 0.0))
+            self._resume(vector, records.record(records.started(rough, ROUGH)), record, own=False)
+
+    def _resume(self, vector: Floats, start: Floats, record: Floats, own: bool) -> None:
+        steps = record[ITERATIONS]
+        entries.search(self._network, vector[None], start[None], record[None], own)
+        record[ITERATIONS] += steps
+
+
+def _restarted(record: Floats) -> Floats:
+    start = record.copy()
+    start[STATUS] = UNSOLVED
+    return start

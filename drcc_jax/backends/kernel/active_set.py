@@ -1,0 +1,179 @@
+"""The optimality conditions at a point, linearised with its active constraints as equalities.
+
+The tilt, a row's slope of the norm in its deviation, is an unknown of its own, as in primal-dual
+Newton methods for total variation: near the tip of a cone, Newton's method on the norm overshoots.
+"""
+
+import math
+
+import numpy as np
+
+from drcc_jax.backends.kernel import newton
+from drcc_jax.backends.kernel.iterate import face_values
+from drcc_jax.backends.kernel.jit import in_place
+from drcc_jax.backends.kernel.newton import E11, E12, E22, FIRST, SLOPE, WEIGHT, NewtonSystem
+from drcc_jax.backends.kernel.products import add_limit_forces, limit_values, row_flows, row_forces
+from drcc_jax.backends.kernel.structures import (
+    CENTRE,
+    FLOOR_SQUARED,
+    IS_FLAT,
+    KAPPA,
+    MEAN,
+    SPREAD,
+    TILT,
+    Floats,
+    Point,
+    Problem,
+    larger,
+)
+from drcc_jax.backends.method import DUAL_REGULARISATION, TILT_WEIGHT, USUAL_MULTIPLIER
+
+# The lines of a table ``shape``, with a column for each row and island: each face's slope in t, how
+# the norm bends in Newton's method and in truth, the row's price times kappa, and two spare ones.
+SLOPES, BEND, TRUE_BEND, STIFFNESS, SPARE = 0, 2, 3, 4, 5
+SHAPE_LINES = 7
+
+
+@in_place
+def evaluate(
+    problem: Problem, point: Point, shape: Floats, residuals: Point
+) -> tuple[float, float]:
+    """Write ``shape``, the Lagrangian's gradient and each constraint's value.
+
+    Returns the largest violation of a condition, and the same with more weight on the tilt: at a
+    sharp cone that hardly shows in the first, but the derivatives depend on it.
+    """
+    local, factors, rows, targets = problem
+    coupled, values, on_rows = point.coupled, residuals.coupled, shape[SPARE:]
+    count = rows.shape[1]
+    error = tilt_error = 0.0
+    row_flows(factors, local.responds, point.x, values)
+    for row in range(count):
+        f, t, flat = values[0, row], values[1, row], rows[IS_FLAT, row] > 0
+        deviation = rows[SPREAD, row] * t - rows[CENTRE, row]
+        square = deviation**2 + rows[FLOOR_SQUARED, row]
+        norm = math.sqrt(square) if square > 1e-100 else 0.0
+        inverse = 1 / norm if norm > 0 else 1.0
+        exact, curved = deviation * inverse, coupled[0, row] > 0 and not flat
+        tilt = coupled[TILT, row] if curved else exact
+        coupled[TILT, row], values[TILT, row] = tilt, tilt - exact
+        weight = rows[KAPPA, row] * rows[SPREAD, row]
+        shape[SLOPES, row] = weight * (1.0 if flat else tilt) - rows[MEAN, row]
+        shape[SLOPES + 1, row] = -weight - rows[MEAN, row]
+        shape[BEND, row] = larger(1 - tilt * exact, 1e-20) * inverse
+        shape[TRUE_BEND, row] = rows[FLOOR_SQUARED, row] * inverse * inverse * inverse
+        shape[STIFFNESS, row] = coupled[0, row] * rows[KAPPA, row] if curved else 0.0
+        values[0, row], values[1, row] = face_values(rows, row, f, t)
+        on_rows[0, row] = on_rows[1, row] = 0.0
+        for face in range(2):
+            error = larger(error, values[face, row])
+            if coupled[face, row] > 0:
+                error = larger(error, -values[face, row])
+                on_rows[0, row] += coupled[face, row]
+                on_rows[1, row] += coupled[face, row] * shape[SLOPES + face, row]
+        error = larger(error, rows[KAPPA, row] * norm * abs(tilt - exact))
+        tilt_error = larger(tilt_error, abs(tilt - exact))
+    for row in range(count, len(factors)):
+        for side in range(2):
+            target = targets[side, row - count]
+            values[side, row] -= target
+            on_rows[side, row] = coupled[side, row]
+            error = larger(error, abs(values[side, row]) * (100 if side else 1) / (1 + abs(target)))
+
+    row_forces(factors, local.responds, on_rows, residuals.x)
+    limit_values(local.normals, point.x, residuals.local)
+    for unit in range(point.x.shape[1]):
+        for limit in range(len(point.local)):
+            value = residuals.local[limit, unit] - local.bounds[limit, unit]
+            residuals.local[limit, unit] = value
+            error = larger(error, abs(value) if point.local[limit, unit] > 0 else value)
+        for variable in range(len(point.x)):
+            slope, size = local.linear[variable, unit], 1 + abs(local.linear[variable, unit])
+            for limit in range(len(point.local)):
+                if point.local[limit, unit] > 0:
+                    force = local.normals[variable, limit, unit] * point.local[limit, unit]
+                    slope, size = slope + force, size + abs(force)
+            slope += local.quadratic[variable, unit] * point.x[variable, unit]
+            residuals.x[variable, unit] += slope
+            error = larger(error, abs(residuals.x[variable, unit]) / size)
+    if error != error:
+        error = np.inf
+    return error, larger(error, TILT_WEIGHT * tilt_error)
+
+
+@in_place
+def factorise(problem: Problem, point: Point, shape: Floats, system: NewtonSystem) -> None:
+    coupled, coupling, count = point.coupled, system.coupling, problem.rows.shape[1]
+    # Near the edge of feasibility the multipliers and the cones' curvature grow without bound.
+    price = 1.0
+    for row in range(count):
+        price = larger(price, larger(coupled[0, row], coupled[1, row]) / USUAL_MULTIPLIER)
+    give = DUAL_REGULARISATION / price
+    for limit in range(len(point.local)):
+        for unit in range(point.local.shape[1]):
+            system.weights[limit, unit] = 1 / give if point.local[limit, unit] > 0 else 0.0
+    for row in range(count):
+        first, second = coupled[0, row] > 0, coupled[1, row] > 0
+        coupling[FIRST, row] = 1.0 if first or second else 0.0
+        coupling[SLOPE, row] = shape[SLOPES + (1 if second and not first else 0), row]
+        coupling[E11, row], coupling[E12, row] = give if first or second else 1.0, 0.0
+        # The second line holds the difference of two active planes, or the norm's curvature.
+        curvature = math.sqrt(shape[STIFFNESS, row] * shape[BEND, row]) * problem.rows[SPREAD, row]
+        coupling[WEIGHT, row] = -1.0 if first and second else curvature
+        coupling[E22, row] = give if first and second else 1.0
+    newton.factorise(problem, system, price)
+
+
+@in_place
+def solve(
+    normals: Floats, point: Point, shape: Floats, system: NewtonSystem, right: Point, change: Point
+) -> None:
+    """The ``change`` in x, active multipliers and tilts that adds ``right`` to the residuals."""
+    coupled, wanted, dy, weights = point.coupled, right.coupled, change.coupled, system.weights
+    for unit in range(weights.shape[1]):
+        for variable in range(len(right.x)):
+            change.x[variable, unit] = right.x[variable, unit]
+        for limit in range(len(weights)):
+            change.local[limit, unit] = weights[limit, unit] * right.local[limit, unit]
+    add_limit_forces(normals, change.local, change.x)
+    for row in range(dy.shape[1]):
+        dy[0, row], dy[1, row], dy[TILT, row] = wanted[0, row], wanted[1, row], 0.0
+        # An island has no bend.
+        if shape[BEND, row] != 0:
+            first, second = coupled[0, row] > 0, coupled[1, row] > 0
+            dy[0, row] = wanted[0, row] if first else wanted[1, row] if second else 0.0
+            dy[1, row] = -math.sqrt(shape[STIFFNESS, row] / shape[BEND, row]) * wanted[TILT, row]
+            if first and second:
+                opening = shape[SLOPES, row] - shape[SLOPES + 1, row]
+                dy[1, row] = (wanted[1, row] - wanted[0, row]) / opening
+    newton.solve(system, change.x, dy)
+
+    for row in range(dy.shape[1]):
+        if shape[BEND, row] != 0:
+            total, lean, stiffness = dy[0, row], dy[1, row], shape[STIFFNESS, row]
+            on_second = total if coupled[1, row] > 0 else 0.0
+            if coupled[0, row] > 0 and coupled[1, row] > 0:
+                on_second = lean / (shape[SLOPES, row] - shape[SLOPES + 1, row])
+            dy[0, row], dy[1, row] = total - on_second, on_second
+            # From the multiplier and not from dx, whose rounding a sharp cone would magnify.
+            turn = lean * math.sqrt(shape[BEND, row] / stiffness)
+            dy[TILT, row] = turn if stiffness > 0 else wanted[TILT, row]
+    limit_values(normals, change.x, change.local)
+    for limit in range(len(weights)):
+        for unit in range(weights.shape[1]):
+            missed = change.local[limit, unit] - right.local[limit, unit]
+            change.local[limit, unit] = weights[limit, unit] * missed
+
+
+@in_place
+def constraint_changes(problem: Problem, shape: Floats, change: Point, moved: Point) -> None:
+    """What ``change`` adds to the value of each constraint, and to the tilts' errors."""
+    rows, values = problem.rows, moved.coupled
+    limit_values(problem.local.normals, change.x, moved.local)
+    row_flows(problem.factors, problem.local.responds, change.x, values)
+    for row in range(rows.shape[1]):
+        df, dt = values[0, row], values[1, row]
+        values[0, row] = df + shape[SLOPES, row] * dt
+        values[1, row] = (df + shape[SLOPES + 1, row] * dt) * rows[IS_FLAT, row]
+        turned = change.coupled[TILT, row] - shape[TRUE_BEND, row] * rows[SPREAD, row] * dt
+        values[TILT, row] = turned if shape[STIFFNESS, row] > 0 else 0.0

@@ -1,0 +1,209 @@
+"""A primal-dual interior-point method: Mehrotra's predictor-corrector with Nesterov-Todd scaling.
+
+It only has to come near enough to show which constraints bind: polishing supplies the accuracy.
+"""
+
+from drcc_jax.backends.kernel import cones, newton
+from drcc_jax.backends.kernel.iterate import (
+    Iterate,
+    Residuals,
+    cone_values,
+    find_residuals,
+    start,
+    to_point,
+    zero_iterate,
+)
+from drcc_jax.backends.kernel.jit import allocating, in_place
+from drcc_jax.backends.kernel.newton import E11, E12, E22, FIRST, SLOPE, WEIGHT, NewtonSystem
+from drcc_jax.backends.kernel.products import add_limit_forces, limit_values
+from drcc_jax.backends.kernel.structures import (
+    KAPPA,
+    MEAN,
+    SPREAD,
+    Floats,
+    Point,
+    Problem,
+    clipped,
+    larger,
+    mix,
+    zeros,
+)
+from drcc_jax.backends.method import MOST_ITERATIONS, SHORTEST_STEP
+
+# The line of a table of scalings after the three of its axis.
+_SIZE = 3
+
+
+@allocating
+def interior_point(
+    problem: Problem, system: NewtonSystem, tolerance: float, point: Point
+) -> tuple[bool, int]:
+    """Iterate until the mean complementarity is below ``tolerance``, and write ``point``.
+
+    Returns whether the problem proved infeasible, and the number of steps.
+    """
+    iterate, step, spare = zero_iterate(problem), zero_iterate(problem), zero_iterate(problem)
+    residuals = Residuals(spare.x, spare.slack, spare.cone_slack)
+    target, count = spare.dual, problem.rows.shape[1]
+    scalings = zeros(4, count)
+    start(problem, iterate, step.x)
+    infeasibility, steps = 1.0, 0
+    while True:
+        infeasible = find_residuals(problem, iterate, residuals)
+        gap = _gap(iterate, step, 0.0, count)
+        finished = gap <= tolerance and infeasibility <= 10 * tolerance
+        if infeasible or finished or steps == MOST_ITERATIONS:
+            break
+        steps += 1
+        _weigh(problem.rows, iterate, scalings, system)
+        newton.factorise(problem, system, 1.0)
+        length = centre = trust = 0.0
+        for corrects in range(2):
+            _aim(iterate, step, scalings, trust, centre, target)
+            _direction(problem, iterate, residuals, system, scalings, target, step)
+            length = clipped(
+                (0.99 if corrects else 1.0) / _inverse_step(iterate, step, count), 0.0, 1.0
+            )
+            if not corrects:
+                shrinkage = _gap(iterate, step, length, count) / gap
+                centre = gap * shrinkage * shrinkage * shrinkage
+                # After a very short affine step, its second-order term is far too large to trust.
+                trust = clipped(10 * length, 0.0, 1.0)
+        # A failed factorisation gives NaN, which fails this test and keeps the last good point.
+        if not length > SHORTEST_STEP:
+            break
+        for part in range(5):
+            mix(iterate[part], 1.0, step[part], length)
+        infeasibility *= 1 - length
+    to_point(problem, iterate, point)
+    return infeasible, steps
+
+
+@in_place
+def _gap(iterate: Iterate, step: Iterate, length: float, count: int) -> float:
+    """The mean complementarity after a step of this length."""
+    total = 0.0
+    for pair in range(2):
+        s, ds = (iterate.cone_slack, step.cone_slack) if pair else (iterate.slack, step.slack)
+        z, dz = (iterate.cone_dual, step.cone_dual) if pair else (iterate.dual, step.dual)
+        for line in range(len(s)):
+            for index in range(count if pair else s.shape[1]):
+                moved = s[line, index] + length * ds[line, index]
+                total += moved * (z[line, index] + length * dz[line, index])
+    return total / (iterate.slack.size + count)
+
+
+@in_place
+def _weigh(rows: Floats, iterate: Iterate, scalings: Floats, system: NewtonSystem) -> None:
+    for limit in range(len(iterate.dual)):
+        for unit in range(iterate.dual.shape[1]):
+            system.weights[limit, unit] = iterate.dual[limit, unit] / iterate.slack[limit, unit]
+    coupling = system.coupling
+    for row in range(rows.shape[1]):
+        size, w = cones.scaling(cones.at(iterate.cone_slack, row), cones.at(iterate.cone_dual, row))
+        cones.put(scalings, row, w)
+        scalings[_SIZE, row] = size
+        # A cone's third coordinate is constant, so E is W² with that coordinate eliminated.
+        outer = 2 * size * size / (1 + 2 * w[2] * w[2])
+        coupling[FIRST, row], coupling[SLOPE, row] = 1.0, -rows[MEAN, row]
+        coupling[WEIGHT, row] = rows[KAPPA, row] * rows[SPREAD, row]
+        coupling[E11, row] = outer * w[0] * w[0] - size * size
+        coupling[E12, row] = outer * w[0] * w[1]
+        coupling[E22, row] = outer * w[1] * w[1] + size * size
+
+
+@in_place
+def _aim(
+    iterate: Iterate, affine: Iterate, scalings: Floats, trust: float, centre: float, target: Floats
+) -> None:
+    """Write the limits' ``target``, and the cones' over ``affine.cone_slack``."""
+    for limit in range(len(target)):
+        for unit in range(target.shape[1]):
+            curvature = trust * affine.slack[limit, unit] * affine.dual[limit, unit]
+            correction = (curvature - centre) / iterate.slack[limit, unit]
+            target[limit, unit] = iterate.dual[limit, unit] + correction
+    for row in range(scalings.shape[1]):
+        s, added = cones.at(iterate.cone_slack, row), (0.0, 0.0, 0.0)
+        if centre != 0 or trust != 0:
+            added = cones.correction(
+                scalings[_SIZE, row],
+                cones.at(scalings, row),
+                cones.at(iterate.cone_dual, row),
+                cones.at(affine.cone_slack, row),
+                cones.at(affine.cone_dual, row),
+                trust,
+                centre,
+            )
+        cones.put(affine.cone_slack, row, (s[0] + added[0], s[1] + added[1], s[2] + added[2]))
+
+
+@in_place
+def _direction(
+    problem: Problem,
+    iterate: Iterate,
+    residuals: Residuals,
+    system: NewtonSystem,
+    scalings: Floats,
+    target: Floats,
+    step: Iterate,
+) -> None:
+    """Solve with dz + (z/s)·ds = −target and W²·dz + ds = −(the cones' target)."""
+    local, weights, count = problem.local, system.weights, scalings.shape[1]
+    dx, ds, dz, cone_ds, cone_dz = step
+    for variable in range(len(dx)):
+        for unit in range(dx.shape[1]):
+            slope = local.quadratic[variable, unit] * iterate.x[variable, unit]
+            dx[variable, unit] = (
+                -slope - local.linear[variable, unit] - residuals.force[variable, unit]
+            )
+    for limit in range(len(ds)):
+        for unit in range(ds.shape[1]):
+            dz[limit, unit] = (
+                target[limit, unit] - weights[limit, unit] * residuals.local[limit, unit]
+            )
+    add_limit_forces(local.normals, dz, dx)
+    for row in range(cone_dz.shape[1]):
+        for side in range(3):
+            aimed = cone_ds[side, row] if row < count else 0.0
+            cone_dz[side, row] = aimed - residuals.cone[side, row]
+        if row < count:
+            through = 2 * scalings[2, row] * cone_dz[2, row] / (1 + 2 * scalings[2, row] ** 2)
+            cone_dz[0, row] -= through * scalings[0, row]
+            cone_dz[1, row] -= through * scalings[1, row]
+    newton.solve(system, dx, cone_dz)
+
+    for row in range(count):
+        w = cones.at(scalings, row)
+        pushed = 2 * w[2] * (w[0] * cone_dz[0, row] + w[1] * cone_dz[1, row])
+        cone_dz[2, row] = -(cone_dz[2, row] / scalings[_SIZE, row] ** 2 + pushed) / (
+            1 + 2 * w[2] ** 2
+        )
+    limit_values(local.normals, dx, ds)
+    for limit in range(len(ds)):
+        for unit in range(ds.shape[1]):
+            change = -residuals.local[limit, unit] - ds[limit, unit]
+            ds[limit, unit], dz[limit, unit] = (
+                change,
+                -target[limit, unit] - weights[limit, unit] * change,
+            )
+    cone_values(problem, dx, cone_ds)
+    mix(cone_ds, -1.0, residuals.cone, -1.0)
+
+
+@in_place
+def _inverse_step(iterate: Iterate, step: Iterate, count: int) -> float:
+    """One over the longest step that stays in the cones; NaN if the step is not finite."""
+    inverse, nothing = 0.5, 0.0
+    for part in range(1, 3):
+        values, changes = iterate[part], step[part]
+        for limit in range(len(values)):
+            for unit in range(values.shape[1]):
+                nothing += 0 * changes[limit, unit]
+                if -changes[limit, unit] > inverse * values[limit, unit]:
+                    inverse = -changes[limit, unit] / values[limit, unit]
+        values, changes = iterate[part + 2], step[part + 2]
+        for row in range(count):
+            inverse = larger(
+                inverse, cones.inverse_step(cones.at(values, row), cones.at(changes, row))
+            )
+    return inverse + nothing

@@ -1,0 +1,154 @@
+"""The check of every line, before and after every outage. A bound clears most of them."""
+
+import math
+
+from drcc_jax.backends.kernel.flows import add_product, solve_angles
+from drcc_jax.backends.kernel.jit import allocating, in_place
+from drcc_jax.backends.kernel.structures import (
+    Floats,
+    Instance,
+    Integers,
+    Network,
+    add_multiple,
+    dot,
+    larger,
+    zeros,
+)
+from drcc_jax.opf.tolerances import COINCIDENCE
+
+# The lines of a table by branch.
+_MEAN, _DEVIATION, _NORM = range(3)
+
+
+@allocating
+def exposures(network: Network, instance: Instance) -> tuple[Floats, Floats]:
+    """Each branch's site factors times ``across``, and their squared norms; they need no dispatch.
+
+    Without outages the first is left out, and the second holds minus an upper bound until the
+    check needs the exact value. ‖aᵀA‖² is at most ‖a‖² times the largest absolute row sum of A·Aᵀ,
+    and as A's rows sum to zero over an island, a may be centred first.
+    """
+    sites, branches, across = network.sizes.sites, network.sizes.branches, instance.across
+    exposure, floors = zeros(branches if len(network.outages) else 1, sites), zeros(1, branches)[0]
+    if len(network.outages):
+        for branch in range(branches):
+            floors[branch] = _expose(network.site_factors[branch], across, exposure[branch])
+        return exposure, floors
+    largest = 0.0
+    for site in range(sites):
+        total = 0.0
+        for other in range(sites):
+            total += abs(dot(across[site], across[other]))
+        largest = larger(largest, total)
+    add_multiple(floors, -largest, network.site_norms)
+    return exposure, floors
+
+
+@in_place
+def _expose(site_factors: Floats, across: Floats, exposure: Floats) -> float:
+    for site in range(len(exposure)):
+        exposure[site] = 0.0
+    for site in range(len(exposure)):
+        add_multiple(exposure, site_factors[site], across[site])
+    return dot(exposure, exposure)
+
+
+@allocating
+def check_lines(
+    network: Network,
+    instance: Instance,
+    known: tuple[Floats, Floats],
+    x: Floats,
+    excess: Floats,
+    worst: Integers,
+) -> None:
+    """By limit, its most violated row and that row's excess; −1 where no row reaches the limit.
+
+    ``excess`` comes in as each limit's overload, which is taken off.
+    """
+    sizes, flows, (exposure, floors) = network.sizes, network.flows, known
+    branches = sizes.branches
+    by_unit, by_site = zeros(sizes.units, 2), zeros(sizes.sites, 2)
+    for unit in range(sizes.units):
+        island, response = network.unit_island[unit], x[1, unit] * instance.local.responds[unit]
+        by_unit[unit, 0] = x[0, unit] - instance.mean[island] * response
+        by_unit[unit, 1] = instance.spread[island] * response
+    for site in range(sizes.sites):
+        by_site[site, 0], by_site[site, 1] = instance.mu[site], -instance.along[site]
+    angles, moments = zeros(len(flows.inverse_pivots), 2), zeros(branches, 2)
+    add_product(flows.from_units, 0, by_unit, angles)
+    add_product(flows.from_sites, 0, by_site, angles)
+    solve_angles(flows, angles)
+    add_product(flows.to_branches, 0, angles, moments)
+
+    # What a row must pass to be its limit's worst so far.
+    table, record = zeros(3, branches), zeros(1, len(excess))[0]
+    for limit in range(len(excess)):
+        excess[limit] += instance.limits[limit]
+        record[limit], worst[limit] = excess[limit] - COINCIDENCE, -1
+    for branch in range(branches):
+        mean, deviation = instance.base_flows[branch] + moments[branch, 0], moments[branch, 1]
+        norm = math.sqrt(deviation**2 + abs(floors[branch]))
+        for direction in range(2):
+            row, flow = direction * branches + branch, -mean if direction else mean
+            kappa = instance.kappa[direction, branch]
+            if floors[branch] < 0 and not flow + kappa * norm <= record[row]:
+                floors[branch] = _expose(network.site_factors[branch], instance.across, exposure[0])
+                norm = math.sqrt(deviation**2 + floors[branch])
+            if not flow + kappa * norm <= record[row]:
+                record[row], worst[row] = flow + kappa * norm, row
+        table[_MEAN, branch], table[_DEVIATION, branch], table[_NORM, branch] = (
+            mean,
+            deviation,
+            norm,
+        )
+    _check_outages(
+        network.outages,
+        network.outage_factors,
+        instance.kappa,
+        table,
+        exposure,
+        record[2 * branches :],
+        worst[2 * branches :],
+    )
+    for limit in range(len(excess)):
+        excess[limit] = record[limit] - excess[limit] if worst[limit] >= 0 else -1.0
+
+
+@in_place
+def _check_outages(
+    outages: Integers,
+    factors: Floats,
+    kappa: Floats,
+    table: Floats,
+    exposure: Floats,
+    record: Floats,
+    worst: Integers,
+) -> None:
+    """The triangle inequality bounds a flow's deviation after an outage by two from before it."""
+    means, deviations, norms = table[_MEAN], table[_DEVIATION], table[_NORM]
+    branches = len(means)
+    forward, reverse = record[:branches], record[branches:]
+    for outage in range(len(outages)):
+        lost, shares = outages[outage], factors[outage]
+        lost_mean, lost_norm, doubts = means[lost], norms[lost], 0
+        # Counting first lets the common case, of no doubt, run in vector registers.
+        for branch in range(branches):
+            mean = means[branch] + shares[branch] * lost_mean
+            norm = norms[branch] + abs(shares[branch]) * lost_norm
+            doubts += kappa[0, branch] * norm + mean > forward[branch]
+            doubts += kappa[1, branch] * norm - mean > reverse[branch]
+        for limit in range(2 * branches if doubts else 0):
+            direction = 1 if limit >= branches else 0
+            branch = limit - direction * branches
+            share = shares[branch]
+            mean = (means[branch] + share * lost_mean) * (1 - 2 * direction)
+            bound = mean + kappa[direction, branch] * (norms[branch] + abs(share) * lost_norm)
+            if bound <= record[limit] or branch == lost:
+                continue
+            square = (deviations[branch] + share * deviations[lost]) ** 2
+            for site in range(exposure.shape[1]):
+                square += (exposure[branch, site] + share * exposure[lost, site]) ** 2
+            use = mean + kappa[direction, branch] * math.sqrt(square)
+            if use > record[limit]:
+                record[limit], worst[limit] = use, 2 * branches * (outage + 1) + limit

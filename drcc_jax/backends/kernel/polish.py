@@ -1,0 +1,117 @@
+"""Newton's method on the active set, which turns a rough point into a checked optimum.
+
+A step stops where the first slack or multiplier reaches zero, and that constraint changes sides.
+So a wrong guess of the active set costs one step for each constraint, and the same routine
+carries a nearby problem's optimum over to this one.
+"""
+
+import numpy as np
+
+from drcc_jax.backends.kernel import active_set
+from drcc_jax.backends.kernel.active_set import SHAPE_LINES
+from drcc_jax.backends.kernel.jit import allocating, in_place
+from drcc_jax.backends.kernel.newton import NewtonSystem
+from drcc_jax.backends.kernel.structures import (
+    IS_FLAT,
+    TILT,
+    Floats,
+    Point,
+    Problem,
+    clipped,
+    larger,
+    mix_points,
+    zero_point,
+    zeros,
+)
+from drcc_jax.backends.method import OVERSHOOT, TARGET_RESIDUAL
+from drcc_jax.opf.tolerances import ACCEPTED_RESIDUAL, COINCIDENCE, SINGULAR
+
+
+@allocating
+def polish(
+    problem: Problem, system: NewtonSystem, budget: int, point: Point
+) -> tuple[float, int, bool]:
+    """Take at most ``budget`` steps. Returns the residual, the steps, and if it is degenerate."""
+    coupled, count, normals = point.coupled, problem.rows.shape[1], problem.local.normals
+    for row in range(count):
+        # A warm start may bring a second plane to a row that is no longer flat.
+        if not problem.rows[IS_FLAT, row]:
+            if coupled[1, row] > 0:
+                coupled[0, row] = larger(coupled[0, row], 0.0) + coupled[1, row]
+            coupled[1, row] = -1.0
+    residuals, change, moved = zero_point(problem), zero_point(problem), zero_point(problem)
+    shape = zeros(SHAPE_LINES, len(problem.factors))
+    steps, length, last = 0, 0.0, np.inf
+    while True:
+        error, distance = active_set.evaluate(problem, point, shape, residuals)
+        at_floor = length == 1 and error < ACCEPTED_RESIDUAL and distance > last / 2
+        reached = steps > 0 and (distance <= TARGET_RESIDUAL or at_floor)
+        if reached or error == np.inf or steps == budget:
+            break
+        steps, last = steps + 1, distance
+        active_set.factorise(problem, point, shape, system)
+        active_set.solve(normals, point, shape, system, residuals, change)
+        mix_points(change, -1.0, change, 0.0)
+        active_set.constraint_changes(problem, shape, change, moved)
+        mix_points(moved, 1.0, residuals, 1.0)
+        of_limits = _until_sign_change(point.local, moved.local, change.local, point.local.shape[1])
+        of_faces = _until_sign_change(coupled[:2], moved.coupled, change.coupled, count)
+        length = 1 / larger(of_limits, of_faces)
+        mix_points(point, 1.0, change, length)
+        for row in range(count):
+            coupled[TILT, row] = clipped(coupled[TILT, row], -1.0, 1.0)
+    if not error < ACCEPTED_RESIDUAL:
+        return error, steps, False
+
+    # The last step's factors answer an arbitrary question with a huge step if they are singular.
+    coincides = _probe(point.local, point.local.shape[1], residuals.local)
+    coincides |= _probe(coupled[:2], count, residuals.coupled)
+    for unit in range(point.x.shape[1]):
+        for variable in range(len(point.x)):
+            residuals.x[variable, unit] = _arbitrary(variable + 3, unit)
+    active_set.solve(normals, point, shape, system, residuals, change)
+    return error, steps, coincides or not size_of(change) < SINGULAR
+
+
+@in_place
+def size_of(point: Point) -> float:
+    """The largest entry, tilts aside."""
+    size = 0.0
+    for values in (point.x, point.local, point.coupled[:TILT]):
+        for line in range(len(values)):
+            for index in range(values.shape[1]):
+                size = larger(size, abs(values[line, index]))
+    return size
+
+
+@in_place
+def _until_sign_change(signed: Floats, reached: Floats, change: Floats, count: int) -> float:
+    """Complete ``change`` for the slack constraints. Returns one over the share to take."""
+    inverse = 1.0
+    for line in range(len(signed)):
+        for index in range(count):
+            value = signed[line, index]
+            if not value > 0:
+                change[line, index] = reached[line, index] - value
+            towards_zero = -change[line, index] if value > 0 else change[line, index]
+            if towards_zero > inverse * (abs(value) + OVERSHOOT):
+                inverse = towards_zero / (abs(value) + OVERSHOOT)
+    return inverse
+
+
+@in_place
+def _arbitrary(line: int, index: int) -> float:
+    """A number between −1 and 1 with no pattern that a grid could share."""
+    mixed = (7919 * line + index + 1) * 40503
+    return ((mixed * mixed) % 2003) / 1001 - 1
+
+
+@in_place
+def _probe(signed: Floats, count: int, right: Floats) -> bool:
+    """Ask each constraint for an arbitrary change. Returns whether one is both tight and free."""
+    coincides = False
+    for line in range(len(signed)):
+        for index in range(count):
+            right[line, index] = _arbitrary(line + len(signed) * 5, index)
+            coincides |= abs(signed[line, index]) < COINCIDENCE
+    return coincides

@@ -1,0 +1,184 @@
+"""The problem on a working set. Rows are made when they are asked for, and never held."""
+
+import numpy as np
+
+from drcc_jax.backends.kernel.flows import add_product, solve_angles
+from drcc_jax.backends.kernel.jit import allocating, in_place
+from drcc_jax.backends.kernel.structures import (
+    BOUND,
+    CENTRE,
+    FLOOR_SQUARED,
+    IS_FLAT,
+    KAPPA,
+    MEAN,
+    SPREAD,
+    Floats,
+    Instance,
+    Integers,
+    Local,
+    Network,
+    Point,
+    Problem,
+    Sizes,
+    add_multiple,
+    dot,
+    fill,
+    zeros,
+)
+from drcc_jax.opf.tolerances import FLAT
+
+
+@in_place
+def limit_of(branches: int, row: int) -> int:
+    """See ``opf.lines`` for the numbering."""
+    return row if row < 2 * branches else 2 * branches + row % (2 * branches)
+
+
+@in_place
+def outage_of(outages: Integers, factors: Floats, branches: int, row: int) -> tuple[int, float]:
+    """The branch that is lost, and the share of its flow that the row takes on."""
+    state = row // (2 * branches)
+    return (outages[state - 1], factors[state - 1, row % branches]) if state else (0, 0.0)
+
+
+@allocating
+def owners_of(branches: int, ids: Integers) -> Integers:
+    """By slot, the first slot with the same limit."""
+    owners = np.empty(len(ids), np.int64)
+    for slot in range(len(ids)):
+        owner = 0 if ids[slot] >= 2 * branches else slot
+        while limit_of(branches, ids[owner]) != limit_of(branches, ids[slot]):
+            owner += 1
+        owners[slot] = owner
+    return owners
+
+
+@allocating
+def problem_on(network: Network, instance: Instance, ids: Integers) -> Problem:
+    """Every row must have a finite limit."""
+    sizes, count = network.sizes, len(ids)
+    units, branches = sizes.units, sizes.branches
+    factors = zeros(count + sizes.islands, units + sizes.overloads * count)
+    rows, by_site, owners = zeros(7, count), zeros(2, sizes.sites), owners_of(branches, ids)
+    at_sites, across = by_site[0], by_site[1]
+    for slot in range(count):
+        branch, direction = ids[slot] % branches, ids[slot] // branches % 2
+        lost, share = outage_of(network.outages, network.outage_factors, branches, ids[slot])
+        flow = 0.0
+        fill(by_site, 0.0)
+        for part, weight in ((branch, 1.0), (lost, share)):
+            signed = -weight if direction else weight
+            if weight == 0:
+                continue
+            flow += signed * instance.base_flows[part]
+            add_multiple(at_sites, signed, network.site_factors[part])
+            if network.table_rows[part] >= 0:
+                add_multiple(factors[slot, :units], signed, network.table[network.table_rows[part]])
+                continue
+            by_branch, by_unit = zeros(branches, 2), zeros(units, 2)
+            angles = zeros(len(network.flows.inverse_pivots), 2)
+            by_branch[part, 0] = signed
+            add_product(network.flows.to_branches, 1, by_branch, angles)
+            solve_angles(network.flows, angles)
+            add_product(network.flows.from_units, 1, angles, by_unit)
+            for unit in range(units):
+                factors[slot, unit] += by_unit[unit, 0]
+        if sizes.overloads:
+            factors[slot, units + owners[slot]] = -1.0
+
+        for site in range(sizes.sites):
+            add_multiple(across, at_sites[site], instance.across[site])
+        island = network.branch_island[branch]
+        kappa, spread = instance.kappa[direction, branch], instance.spread[island]
+        centre, floor_squared = dot(at_sites, instance.along), dot(across, across)
+        rows[MEAN, slot], rows[KAPPA, slot], rows[SPREAD, slot] = (
+            instance.mean[island],
+            kappa,
+            spread,
+        )
+        rows[CENTRE, slot], rows[FLOOR_SQUARED, slot] = centre, floor_squared
+        limit = instance.limits[limit_of(branches, ids[slot])]
+        rows[BOUND, slot] = limit - flow - dot(at_sites, instance.mu)
+        flat = floor_squared <= (FLAT * (spread + abs(centre))) ** 2 and kappa * spread > 0
+        rows[IS_FLAT, slot] = 1.0 if flat else 0.0
+    for island in range(sizes.islands):
+        add_multiple(factors[count + island, :units], 1.0, instance.balance[island])
+    local = _with_overloads(instance.local, sizes.overloads * count, instance.penalty)
+    return Problem(local, factors, rows, instance.targets)
+
+
+@allocating
+def _with_overloads(own: Local, overloads: int, penalty: float) -> Local:
+    """The units and then the overloads, without the last limit if it applies to no unit."""
+    variables, limits, units = own.normals.shape
+    if dot(own.normals[0, limits - 1], own.normals[0, limits - 1]) == 0:
+        limits -= 1
+    columns = units + overloads
+    table = zeros(4 * variables + limits + 1, columns)
+    normals = zeros(variables * limits, columns).reshape((variables, limits, columns))
+    local = Local(
+        table[:variables],
+        table[variables : 2 * variables],
+        normals,
+        table[4 * variables + 1 :],
+        table[4 * variables],
+        table[2 * variables : 3 * variables],
+        table[3 * variables : 4 * variables],
+    )
+    for unit in range(columns):
+        real = unit < units
+        local.responds[unit] = own.responds[unit] if real else 0.0
+        for limit in range(limits):
+            local.bounds[limit, unit] = own.bounds[limit, unit] if real else 1.0
+        for variable in range(variables):
+            local.quadratic[variable, unit] = own.quadratic[variable, unit] if real else 1.0
+            if real:
+                local.linear[variable, unit] = own.linear[variable, unit]
+                local.lowest[variable, unit] = own.lowest[variable, unit]
+                local.highest[variable, unit] = own.highest[variable, unit]
+                for limit in range(limits):
+                    normals[variable, limit, unit] = own.normals[variable, limit, unit]
+        if not real:
+            local.quadratic[0, unit], local.linear[0, unit], local.highest[0, unit] = (
+                0.0,
+                penalty,
+                1e12,
+            )
+            normals[0, 1, unit], local.bounds[1, unit] = -1.0, 0.0
+    return local
+
+
+@in_place
+def carry(
+    sizes: Sizes, source: Point, slots: Integers, overloads: Integers, slack: float, target: Point
+) -> None:
+    """Copy a point to another working set.
+
+    Slot i of ``target`` is the source's ``slots[i]``, with the source's overload ``overloads[i]``.
+    What has −1 there, or is missing, gets zeros and the signed multiplier ``slack``.
+    """
+    fill(target.x, 0.0)
+    fill(target.local, slack)
+    fill(target.coupled, 0.0)
+    for column in range(target.x.shape[1]):
+        origin, slot = column, column - sizes.units
+        if slot >= 0:
+            known = slot < len(overloads) and overloads[slot] >= 0
+            origin = sizes.units + overloads[slot] if known else -1
+        if origin < 0:
+            # An idle overload rests on its bound.
+            target.local[1, column] = -slack
+            continue
+        for variable in range(len(target.x)):
+            target.x[variable, column] = source.x[variable, origin]
+        for limit in range(len(target.local)):
+            if limit < len(source.local):
+                target.local[limit, column] = source.local[limit, origin]
+    count = target.coupled.shape[1] - sizes.islands
+    for slot in range(target.coupled.shape[1]):
+        origin = slots[slot] if slot < len(slots) else -1
+        if slot >= count:
+            origin = source.coupled.shape[1] - sizes.islands + slot - count
+        for line in range(3):
+            missing = slack if line < 2 else 0.0
+            target.coupled[line, slot] = source.coupled[line, origin] if origin >= 0 else missing

@@ -1,0 +1,253 @@
+"""What the kernel is given and what it returns. ``opf.reduced`` explains the problem.
+
+A call's numbers arrive as one vector, and leave as one: the fields of :class:`Instance` and
+:class:`Record`, in order. Names and shapes are those of their twins in ``opf``.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from drcc_jax.backends.kernel.jit import allocating, in_place
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
+
+# A record's status, if not a ``Status``: rows to be solved, and another solver's answer to them.
+UNSOLVED, ROUGH = -1, -2
+# The entries of ``Record.verdict``.
+STATUS, RESIDUAL, ITERATIONS, FALLBACK, DEGENERATE = range(5)
+# The lines of ``Problem.rows``.
+MEAN, KAPPA, SPREAD, CENTRE, FLOOR_SQUARED, BOUND, IS_FLAT = range(7)
+# The third line of ``Point.coupled``.
+TILT = 2
+
+
+class Sizes(NamedTuple):
+    """``overloads`` is 1 in soft mode. ``slots`` rows fit a record, and ``most_rows`` a solve."""
+
+    variables: int
+    unit_limits: int
+    units: int
+    islands: int
+    sites: int
+    branches: int
+    states: int
+    overloads: int
+    slots: int
+    most_rows: int
+
+
+class Sparse(NamedTuple):
+    """The rows and columns of a matrix's entries, and their values."""
+
+    places: NDArray[np.uint32]
+    values: Floats
+
+
+class Flows(NamedTuple):
+    """``grid.flow.PowerFlow``, with the units and sites as its inputs."""
+
+    from_units: Sparse
+    from_sites: Sparse
+    elimination: Sparse
+    inverse_pivots: Floats
+    core: Integers
+    core_inverse: Floats
+    to_branches: Sparse
+
+
+class Network(NamedTuple):
+    """What is the same in every call.
+
+    Attributes:
+        site_norms: by branch, the squared norm of its site factors once they are centred.
+        table, table_rows: the unit factors of some branches, and each branch's line there or −1.
+        seed: the rows with which a cold solve starts.
+    """
+
+    sizes: Sizes
+    flows: Flows
+    site_factors: Floats
+    site_norms: Floats
+    branch_island: Integers
+    unit_island: Integers
+    table: Floats
+    table_rows: Integers
+    outages: Integers
+    outage_factors: Floats
+    seed: Floats
+
+
+class Local(NamedTuple):
+    quadratic: Floats
+    linear: Floats
+    normals: Floats
+    bounds: Floats
+    responds: Floats
+    lowest: Floats
+    highest: Floats
+
+
+class Instance(NamedTuple):
+    """``limits`` is flat, and so indexed by limit number."""
+
+    local: Local
+    balance: Floats
+    targets: Floats
+    mean: Floats
+    spread: Floats
+    mu: Floats
+    along: Floats
+    across: Floats
+    base_flows: Floats
+    kappa: Floats
+    limits: Floats
+    penalty: float
+    valid: bool
+
+
+class Problem(NamedTuple):
+    """The problem on a working set. ``factors`` has a line for each row and then each island."""
+
+    local: Local
+    factors: Floats
+    rows: Floats
+    targets: Floats
+
+
+class Point(NamedTuple):
+    """``coupled`` has a column for each row (two faces and the tilt), then for each island."""
+
+    x: Floats
+    local: Floats
+    coupled: Floats
+
+
+class Record(NamedTuple):
+    """A working set with its point. The rows that bind come first, and empty slots last."""
+
+    verdict: Floats
+    ids: Floats
+    shares: Floats
+    owners: Floats
+    point: Point
+    flows: Floats
+
+
+@allocating
+def _matrix(vector: Floats, start: int, rows: int, columns: int) -> tuple[Floats, int]:
+    end = start + rows * columns
+    return vector[start:end].reshape((rows, columns)), end
+
+
+@allocating
+def read_instance(sizes: Sizes, vector: Floats) -> Instance:
+    variables, limits, units, islands, sites, branches = sizes[:6]
+    quadratic, at = _matrix(vector, 0, variables, units)
+    linear, at = _matrix(vector, at, variables, units)
+    normals, at = _matrix(vector, at, variables * limits, units)
+    bounds, at = _matrix(vector, at, limits, units)
+    responds, at = _matrix(vector, at, 1, units)
+    lowest, at = _matrix(vector, at, variables, units)
+    highest, at = _matrix(vector, at, variables, units)
+    balance, at = _matrix(vector, at, islands, units)
+    targets, at = _matrix(vector, at, 2, islands)
+    totals, at = _matrix(vector, at, 2, islands)
+    errors, at = _matrix(vector, at, 2 + sites, sites)
+    by_branch, at = _matrix(vector, at, 3, branches)
+    end = at + 2 * sizes.states * branches
+    by_variable = normals.reshape((variables, limits, units))
+    return Instance(
+        Local(quadratic, linear, by_variable, bounds, responds[0], lowest, highest),
+        balance,
+        targets,
+        totals[0],
+        totals[1],
+        errors[0],
+        errors[1],
+        errors[2:],
+        by_branch[0],
+        by_branch[1:],
+        vector[at:end],
+        vector[end],
+        vector[end + 1] > 0,
+    )
+
+
+@allocating
+def read_point(sizes: Sizes, vector: Floats, start: int) -> tuple[Point, int]:
+    columns = sizes.units + sizes.overloads * sizes.slots
+    x, at = _matrix(vector, start, sizes.variables, columns)
+    local, at = _matrix(vector, at, sizes.unit_limits, columns)
+    coupled, at = _matrix(vector, at, 3, sizes.slots + sizes.islands)
+    return Point(x, local, coupled), at
+
+
+@allocating
+def read_record(sizes: Sizes, vector: Floats) -> Record:
+    slots, at = _matrix(vector, DEGENERATE + 1, 3, sizes.slots)
+    point, at = read_point(sizes, vector, at)
+    flows, at = _matrix(vector, at, 2, sizes.slots)
+    return Record(vector[: DEGENERATE + 1], slots[0], slots[1], slots[2], point, flows)
+
+
+@in_place
+def fill(matrix: Floats, value: float) -> None:
+    for row in range(matrix.shape[0]):
+        for column in range(matrix.shape[1]):
+            matrix[row, column] = value
+
+
+@allocating
+def zeros(rows: int, columns: int) -> Floats:
+    matrix = np.empty((rows, columns))
+    fill(matrix, 0.0)
+    return matrix
+
+
+@allocating
+def zero_point(problem: Problem) -> Point:
+    variables, limits, columns = problem.local.normals.shape
+    return Point(zeros(variables, columns), zeros(limits, columns), zeros(3, len(problem.factors)))
+
+
+@in_place
+def mix(target: Floats, kept: float, source: Floats, added: float) -> None:
+    """target = kept · target + added · source."""
+    for row in range(target.shape[0]):
+        for column in range(target.shape[1]):
+            target[row, column] = kept * target[row, column] + added * source[row, column]
+
+
+@in_place
+def mix_points(target: Point, kept: float, source: Point, added: float) -> None:
+    mix(target.x, kept, source.x, added)
+    mix(target.local, kept, source.local, added)
+    mix(target.coupled, kept, source.coupled, added)
+
+
+@in_place
+def dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for index in range(len(left)):
+        total += left[index] * right[index]
+    return total
+
+
+@in_place
+def add_multiple(target: Floats, factor: float, source: Floats) -> None:
+    for index in range(len(target)):
+        target[index] += factor * source[index]
+
+
+@in_place
+def larger(first: float, second: float) -> float:
+    """The maximum, or NaN if either is."""
+    return second if second > first or second != second else first
+
+
+@in_place
+def clipped(value: float, low: float, high: float) -> float:
+    return low if value < low else high if value > high else value

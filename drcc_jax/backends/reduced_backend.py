@@ -1,0 +1,78 @@
+"""The back end for the model as it stands: any solver's search, and one rule for derivatives."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.backends.derivative import differentiable_optimum
+from drcc_jax.backends.found import Found, WarmStart, WorkingSet
+from drcc_jax.backends.seed import Seed
+from drcc_jax.opf.assembly import Optimum
+from drcc_jax.opf.lines import Lines
+from drcc_jax.opf.model import Accounts, Instance
+from drcc_jax.opf.reduced import Point, multipliers, without_opposed_prices
+from drcc_jax.opf.status import Status
+
+_HOLDS_RESERVE = 1e-9
+# The multiplications that a second, smaller set of slots must save to repay compiling it.
+_WORTH_TWO_SIZES = 100_000
+
+
+class Solver(Protocol):
+    def search(self, instance: Instance, valid: jax.Array, warm_start: WarmStart | None, /) -> Any:
+        """Find and check the optimum, in a form of the solver's own."""
+
+    def found(self, instance: Instance, result: Any, /) -> Found:
+        """Read that form."""
+
+    def solve(self, instance: Instance, found: Found, right: Point, /) -> Point:
+        """The change of the point that changes the optimality conditions by ``right``."""
+
+
+class ReducedBackend:
+    def __init__(self, lines: Lines, seed: Seed, solver: Solver) -> None:
+        self._lines, self._solver = lines, solver
+        blank = WorkingSet.blank(lines, seed.instance, np.full(seed.slots, -1))
+        self._state_shapes = jax.tree.map(np.shape, WarmStart(blank, np.False_))
+        usual = min(2 * seed.capacity + 8, seed.slots)
+        saved = (seed.slots - usual) * len(lines.system.buses) ** 2
+        self._usual_slots = usual if saved > _WORTH_TWO_SIZES else seed.slots
+
+    def search(self, instance: Instance, valid: jax.Array, warm_start: Any, _: object) -> Any:
+        fits = jax.tree.map(np.shape, warm_start) == self._state_shapes
+        return self._solver.search(instance, valid, warm_start if fits else None)
+
+    def extras(self, _: Accounts) -> None:
+        return None
+
+    def optimum(self, instance: Instance, accounts: Accounts, result: Any) -> Optimum:
+        lines, units = self._lines, self._lines.model.units
+        found = self._solver.found(jax.lax.stop_gradient(instance), result)
+        working = WorkingSet(found.slots.ids, found.point, found.tilt)
+        if units.movable:
+            local = jax.lax.stop_gradient(lines.local(instance, len(found.tilt)))
+            signed = without_opposed_prices(local, found.point.local)
+            found = found._replace(point=found.point._replace(local=signed))
+        value, point = differentiable_optimum(
+            lines, self._solver.solve, self._usual_slots, instance, found
+        )
+
+        local_prices = multipliers(point.local[:, : units.count])
+        reserves = accounts.reserves * point.x[1, : units.count]
+        reserve_prices = accounts.data.reserve_prices
+        if np.isfinite(accounts.data.reserve_caps).any():
+            reserve_prices = reserve_prices + local_prices[3:5]
+        return Optimum(
+            value=value,
+            x=point.x,
+            reserves=reserves,
+            slots=found.slots,
+            local_prices=local_prices,
+            reserve_prices=jnp.where(reserves > _HOLDS_RESERVE, reserve_prices, 0.0),
+            row_prices=multipliers(point.faces).sum(axis=0),
+            balance_prices=point.balance[0],
+            verdict=found.verdict,
+            state=WarmStart(working, found.verdict.status == Status.SOLVED.value),
+        )

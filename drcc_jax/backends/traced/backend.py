@@ -1,0 +1,125 @@
+"""The traced solver: a few slots, and several times as many for an item where those fail."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from drcc_jax.backends.found import Found, WarmStart, WorkingSet, overflows, resize, resized
+from drcc_jax.backends.method import LOOSE_GAP, TIGHT_GAP, TIGHTEST_GAP
+from drcc_jax.backends.precision import jit_float64
+from drcc_jax.backends.seed import Seed
+from drcc_jax.backends.traced.derivative import is_degenerate, pseudo_solve
+from drcc_jax.backends.traced.loops import rarely, select
+from drcc_jax.backends.traced.polish import ActiveSystem
+from drcc_jax.backends.traced.search import RUNNING, Outcome, Strategy, search
+from drcc_jax.backends.traced.working_set import by_urgency, in_slots
+from drcc_jax.opf.assembly import Verdict
+from drcc_jax.opf.lines import Lines, Slots
+from drcc_jax.opf.model import Instance
+from drcc_jax.opf.reduced import Point
+from drcc_jax.opf.status import Status
+
+Result = TypeVar("Result")
+
+_LEAST_SPARE_SLOTS = 128
+_SPARE = Strategy((TIGHT_GAP, TIGHTEST_GAP), budgets=(40, 100, 200), rounds=60)
+
+
+class TracedSolver:
+    def __init__(self, lines: Lines, seed: Seed) -> None:
+        self._lines, self._seed, self._slots = lines, seed, seed.capacity
+        self._spare_slots = min(max(4 * seed.capacity, _LEAST_SPARE_SLOTS), seed.slots)
+        loose = LOOSE_GAP / (lines.model.units.count + lines.soft * seed.capacity)
+        self._usual = Strategy((loose, min(TIGHT_GAP, loose / 30)), budgets=(16, 16, 40), rounds=10)
+        self._seed_factors = lines.factors(lines.slots(seed.ids))
+        self._cold = WorkingSet.blank(lines, seed.instance, resize(seed.ids, seed.slots, -1))
+        self._search_usual = jit_float64(self._in_usual_slots)
+        self._search_spare = jit_float64(self._in_spare_slots_if_needed)
+
+    def search(self, instance: Instance, valid: jax.Array, warm_start: WarmStart | None) -> Outcome:
+        start = warm_start or WarmStart(self._cold, np.False_)
+        outcome, failed, warm = self._search_usual(instance, valid, start)
+        # Outside jit and vmap, the larger solver is not even compiled until it is needed.
+        if isinstance(failed, jax.core.Tracer) or failed:
+            return self._search_spare(instance, outcome, failed, warm)
+        return outcome
+
+    def found(self, instance: Instance, outcome: Outcome) -> Found:
+        lines, solved = self._lines, outcome.status == Status.SOLVED.value
+        blank = WorkingSet.blank(lines, instance, np.full(self._spare_slots, -1))
+        working = select(solved, outcome.working, blank)
+        degenerate = self._in_enough_slots(self._is_degenerate, instance, working) & solved
+        ids, point, tilt = in_slots(lines, working, self._seed.slots)
+        slots = lines.slots(ids)
+        verdict = Verdict(*outcome[1:], jnp.zeros((), bool), degenerate)
+        return Found(slots, point, tilt, lines.row_flows(slots, point.x), verdict)
+
+    def solve(self, instance: Instance, found: Found, right: Point) -> Point:
+        working = WorkingSet(found.slots.ids, found.point, found.tilt)
+        return self._in_enough_slots(self._solve_in, instance, working, right)
+
+    def _in_enough_slots(
+        self,
+        function: Callable[..., Result],
+        instance: Instance,
+        working: WorkingSet,
+        *others: Point,
+    ) -> Result:
+        result = function(self._slots, instance, working, *others)
+        if self._slots == self._spare_slots:
+            return result
+        in_spare = functools.partial(function, self._spare_slots)
+        return rarely(
+            overflows(working.point, self._slots), in_spare, result, instance, working, *others
+        )
+
+    def _system(self, count: int, instance: Instance, working: WorkingSet) -> ActiveSystem:
+        lines = self._lines
+        ids, point, tilt = in_slots(lines, working, count)
+        slots = lines.slots(ids)
+        factors = lines.completed(instance, slots, self._factors(slots))
+        return ActiveSystem(lines.reduced(instance, slots), factors, point, tilt)
+
+    def _is_degenerate(self, count: int, instance: Instance, working: WorkingSet) -> jax.Array:
+        return is_degenerate(self._system(count, instance, working))
+
+    def _solve_in(self, count: int, instance: Instance, working: WorkingSet, right: Point) -> Point:
+        system = self._system(count, instance, working)
+        change = pseudo_solve(system, resized(self._lines, right, count, 0.0))
+        return resized(self._lines, change, self._seed.slots, 0.0)
+
+    def _in_usual_slots(
+        self, instance: Instance, valid: jax.Array, warm_start: WarmStart
+    ) -> tuple[Outcome, jax.Array, jax.Array]:
+        """The outcome, whether it calls for the spare slots, and whether they can start warm."""
+        lines = self._lines
+        warm = warm_start.usable & jnp.all(warm_start.working.ids < lines.row_count)
+        working = in_slots(lines, select(warm, warm_start.working, self._cold), self._spare_slots)
+        overflowed = overflows(working.point, self._slots)
+        status = jnp.where(overflowed, Status.OVER_CAPACITY.value, RUNNING)
+        status = jnp.where(valid, status, Status.INVALID_INPUT.value)
+        start = Outcome.start(in_slots(lines, working, self._slots), status)
+        outcome = search(lines, self._factors, self._usual, instance, start, warm)
+        found = select(overflowed, working, in_slots(lines, outcome.working, self._spare_slots))
+        failed = jnp.isin(outcome.status, np.array([Status.OVER_CAPACITY, Status.STALLED]))
+        return outcome._replace(working=found), failed, overflowed
+
+    def _in_spare_slots_if_needed(
+        self, instance: Instance, before: Outcome, needed: jax.Array, warm: jax.Array
+    ) -> Outcome:
+        def run(instance: Instance, before: Outcome, warm: jax.Array) -> Outcome:
+            start = before._replace(status=jnp.asarray(RUNNING, np.int32))
+            outcome = search(self._lines, self._lines.factors, _SPARE, instance, start, warm)
+            return outcome._replace(working=by_urgency(self._lines, outcome.working))
+
+        return rarely(needed, run, before, instance, before, warm)
+
+    def _factors(self, slots: Slots) -> jax.Array:
+        if self._lines.table is not None or len(slots.ids) != self._slots:
+            return self._lines.factors(slots)
+        seeded = jnp.asarray(self._seed_factors)
+        return rarely(jnp.any(slots.ids != self._seed.ids), self._lines.factors, seeded, slots)

@@ -1,0 +1,133 @@
+"""The numbers of one call, arranged by unit and by branch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from drcc_jax.arrays import Array, Scalar, xp
+from drcc_jax.opf.inputs import Inputs, default_keywords
+from drcc_jax.opf.solution import PerConstraint
+from drcc_jax.opf.system import System
+from drcc_jax.opf.units import Units
+
+# MW. Even with no uncertainty, soft mode must prefer a generator to an unbalanced share.
+_LEAST_SHORTFALL = 1e-3
+
+
+class Data(NamedTuple):
+    """In MW and currency until :mod:`scaling` has been at it. A last axis is of units, unless said.
+
+    Attributes:
+        unit_kappa, line_kappa: multiplier · radius, for a unit's four limits and a branch's two.
+        forecast, load, fixed_injection: by site, by bus and by bus.
+        flow_limits: by state (intact, then after any outage), direction and branch.
+        shift_flows: by branch, what phase shifters drive.
+        reserve_prices, reserve_caps: up and down.
+        slopes, intercepts: by segment of a cost curve; 0 pads them.
+        penalty: the price of slack; 0 outside soft mode.
+    """
+
+    mu: Array
+    sigma_sqrt: Array
+    unit_kappa: Array
+    line_kappa: Array
+    forecast: Array
+    load: Array
+    fixed_injection: Array
+    flow_limits: Array
+    shift_flows: Array
+    lower: Array
+    upper: Array
+    quadratic: Array
+    linear: Array
+    slopes: Array
+    intercepts: Array
+    reserve_prices: Array
+    reserve_caps: Array
+    least_shortfall: Scalar
+    penalty: Scalar
+    smoothing: Scalar
+
+
+def completed(system: System, inputs: Inputs) -> Inputs:
+    """``inputs`` with the system's own value for each keyword that was left out."""
+    defaults = default_keywords(system)
+    return inputs._replace(
+        **{name: value for name, value in defaults.items() if getattr(inputs, name) is None}
+    )
+
+
+def data_of(units: Units, inputs: Inputs, penalty: float, smoothing: float) -> Data:
+    """From completed inputs."""
+    system = units.system
+    grid = system.grid
+    down = inputs.reserve_cost if inputs.reserve_cost_down is None else inputs.reserve_cost_down
+    caps = np.stack(
+        [units.of_generators(system.reserve_up_max), units.of_generators(system.reserve_down_max)]
+    )
+    lower, upper = units.limits(inputs.pmin, inputs.pmax)
+    # Limits that only rounding has crossed are equal.
+    lower = xp.where(lower > upper, upper, lower)
+    unit_kappa, line_kappa = _kappas(units, inputs.radius, inputs.multiplier)
+    return Data(
+        mu=inputs.mu,
+        sigma_sqrt=inputs.sigma_sqrt,
+        unit_kappa=unit_kappa,
+        line_kappa=line_kappa,
+        forecast=inputs.forecast,
+        load=xp.where(grid.buses.in_service, inputs.load, 0.0),
+        fixed_injection=units.fixed_injection,
+        flow_limits=_flow_limits(system, inputs),
+        shift_flows=system.power_flow.shift_flows,
+        lower=lower,
+        upper=upper,
+        quadratic=units.of_devices(inputs.quadratic_cost, grid.dc_lines.costs.quadratic),
+        linear=units.of_devices(inputs.linear_cost, grid.dc_lines.costs.linear),
+        slopes=np.nan_to_num(units.slopes),
+        intercepts=np.nan_to_num(units.intercepts),
+        reserve_prices=xp.stack(
+            [units.of_generators(inputs.reserve_cost), units.of_generators(down)]
+        ),
+        reserve_caps=np.where(units.responds & ~units.shed, caps, np.inf),
+        least_shortfall=_LEAST_SHORTFALL,
+        penalty=penalty,
+        smoothing=smoothing,
+    )
+
+
+def constant_cost(units: Units, inputs: Inputs) -> Scalar:
+    """The cost that no decision changes: constant terms, and devices that cannot move."""
+    grid, output = units.system.grid, units.fixed_output
+    generators, links = grid.generators.costs, grid.dc_lines.costs
+    quadratic = units.by_device(inputs.quadratic_cost, links.quadratic)
+    linear = units.by_device(inputs.linear_cost, links.linear)
+    constant = units.by_device(generators.constant, links.constant)
+    return xp.sum((quadratic * output + linear) * output + constant) + units.fixed_curve_cost
+
+
+def _kappas(
+    units: Units, radius: Scalar, multiplier: Scalar | PerConstraint
+) -> tuple[Array, Array]:
+    branches = len(units.system.power_flow.shift_flows)
+    if not isinstance(multiplier, PerConstraint):
+        kappa = radius * multiplier
+        return xp.broadcast_to(kappa, (4, units.count)), xp.broadcast_to(kappa, (2, branches))
+    of_units = radius * xp.stack([units.of_generators(part) for part in multiplier[:4]])
+    if units.soft:
+        # What no generator balances is as far from safe as the most careful generator.
+        largest = xp.take_along_axis(of_units, xp.argmax(of_units, axis=1)[:, None], 1)
+        of_units = of_units + units.shed * largest
+    return of_units, radius * xp.stack(
+        [xp.broadcast_to(part, (branches,)) for part in multiplier[4:]]
+    )
+
+
+def _flow_limits(system: System, inputs: Inputs) -> Array:
+    flow, live = system.power_flow, system.grid.branches.in_service
+    rating = xp.where(live, inputs.line_limits, np.inf)
+    by_angle = np.stack([flow.angle_flow_max, -flow.angle_flow_min])
+    intact = xp.where(rating <= by_angle, rating, by_angle)
+    if not len(system.outages):
+        return intact[None]
+    after_outage = xp.where(live, inputs.outage_limits, np.inf)
+    return xp.stack([intact, xp.broadcast_to(after_outage, intact.shape)])

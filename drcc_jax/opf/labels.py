@@ -1,0 +1,30 @@
+"""The names that a solution carries, so that it can be read without its system."""
+
+import dataclasses
+import hashlib
+
+from drcc_jax.grid.model import Grid
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """JAX compares these in every jitted call, so only their ``digest`` is compared."""
+
+    digest: str
+    generators: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
+    generator_buses: tuple[int, ...] = dataclasses.field(compare=False, repr=False)
+    branches: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
+    bus_numbers: tuple[int, ...] = dataclasses.field(compare=False, repr=False)
+    buses: tuple[str, ...] = dataclasses.field(compare=False, repr=False)
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Labels":
+        numbers = grid.buses.number
+        names = (
+            tuple(grid.generators.names),
+            tuple(numbers[grid.generators.bus].tolist()),
+            tuple(grid.branches.names),
+            tuple(numbers.tolist()),
+            tuple(grid.buses.names),
+        )
+        return cls(hashlib.sha256(repr(names).encode()).hexdigest()[:16], *names)

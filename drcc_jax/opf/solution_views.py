@@ -1,0 +1,229 @@
+"""A solution as a person reads it: labelled tables, a short summary, and a notebook view."""
+
+from collections.abc import Callable
+from html import escape
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from drcc_jax.arrays import Floats
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid.outages import limit_name
+from drcc_jax.opf.labels import Labels
+from drcc_jax.opf.status import Status, first_failure
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from drcc_jax.opf.solution import Solution
+
+LIMIT_NAMES = (
+    "maximum output",
+    "minimum output",
+    "up reserve",
+    "down reserve",
+    "forward flow",
+    "reverse flow",
+)
+# Shares of the highest bus price and of a MW, below which a value is the solver's rounding.
+_NEGLIGIBLE = 1e-6
+_NOISE = 1e-10
+_LIMITS_SHOWN = 5
+_ROWS_SHOWN = 12
+
+
+class _Binding(NamedTuple):
+    element: str
+    limit: str
+    row: int
+    shadow_price: float
+
+
+def table(
+    solution: "Solution", build: Callable[["Solution", Labels], "pd.DataFrame"]
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    if not _has_numbers(solution):
+        raise InputError("A table needs numbers. Make it outside jit, vmap and grad.")
+    labels, shape = _labels(solution), np.shape(solution.status)
+    solution = jax.tree.map(np.asarray, solution)
+    if not shape:
+        return build(solution, labels)
+    items = {
+        index if len(index) > 1 else index[0]: jax.tree.map(
+            lambda leaf, at=index: leaf[at], solution
+        )
+        for index in np.ndindex(shape)
+    }
+    names = ["item"] if len(shape) == 1 else [f"axis {axis}" for axis in range(len(shape))]
+    return pd.concat({key: build(item, labels) for key, item in items.items()}, names=names)
+
+
+def generators(solution: "Solution", labels: Labels) -> "pd.DataFrame":
+    fields = "generation participation reserve_up reserve_down generation_min generation_max"
+    columns = _columns(solution, fields)
+    return _frame({"bus": labels.generator_buses, **columns}, labels.generators, "generator")
+
+
+def branches(solution: "Solution", labels: Labels) -> "pd.DataFrame":
+    columns = {"flow": _tidy(solution.flows)}
+    columns |= _columns(solution, "flow_mean flow_std flow_min flow_max")
+    columns["shadow_price"] = _tidy(np.sum(solution.shadow_prices[4:], axis=0))
+    if (after := solution.outage_prices) is not None:
+        columns["outage_limit"] = _tidy(solution.outage_limits)
+        prices = np.bincount(np.maximum(after.branch, 0), after.price, len(labels.branches))
+        columns["outage_shadow_price"] = _tidy(prices if solution.ok else prices * np.nan)
+    if np.any(solution.slack.overload > _NEGLIGIBLE):
+        columns["overload"] = _tidy(solution.slack.overload)
+    return _frame(columns, labels.branches, "branch")
+
+
+def buses(solution: "Solution", labels: Labels) -> "pd.DataFrame":
+    return _frame(
+        {"name": labels.buses, "price": _tidy(solution.prices)}, labels.bus_numbers, "bus"
+    )
+
+
+def binding(solution: "Solution", labels: Labels) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(_binding(solution, labels), columns=_Binding._fields).set_index("element")
+
+
+def text(solution: "Solution") -> str:
+    return "\n  ".join(_summary(solution))
+
+
+def html(solution: "Solution") -> str:
+    if not _has_numbers(solution) or np.ndim(solution.ok) or not solution.ok:
+        return f"<pre>{escape(text(solution))}</pre>"
+    tables = {
+        "Limits that bind": binding,
+        "Generators": generators,
+        "Branches": branches,
+        "Buses": buses,
+    }
+    parts = [f"<pre>{escape(chr(10).join(_summary(solution, limits=False)))}</pre>"]
+    for title, build in tables.items():
+        shown = table(solution, build).to_html(max_rows=_ROWS_SHOWN, float_format="{:,.3f}".format)
+        state = " open" if build is binding else ""
+        parts.append(f"<details{state}><summary>{title}</summary>{shown}</details>")
+    return "".join(parts)
+
+
+def _summary(solution: "Solution", limits: bool = True) -> list[str]:
+    if not _has_numbers(solution):
+        return [f"Solution(cost={solution.cost!r}, ...)"]
+    status = np.asarray(solution.status)
+    if status.ndim:
+        return _batch_summary(solution, status)
+    if status != Status.SOLVED:
+        return [f"Solution: {Status(int(status)).name}", first_failure(status).message]
+    slack, (up, down) = solution.slack, np.sum([solution.reserve_up, solution.reserve_down], axis=1)
+    lines = [
+        f"Solution: SOLVED, cost {solution.cost:,.2f}, "
+        f"of which reserves {solution.reserve_cost:,.2f}",
+        f"generation {np.sum(solution.generation):,.2f} MW; "
+        f"reserves {up:,.2f} MW up, {down:,.2f} MW down",
+    ]
+    given_up = [
+        f"{name.replace('_', ' ')} {np.sum(amount):,.2f} MW"
+        for name, amount in zip(slack._fields[:4], slack, strict=False)
+        if np.sum(amount) > _NEGLIGIBLE
+    ]
+    if given_up:
+        lines.append(f"slack at a penalty of {slack.penalty:,.2f}: {', '.join(given_up)}")
+    if solution.degenerate:
+        lines.append("degenerate: a tie or a coincidence, so derivatives may hold for no side")
+    return lines + _binding_summary(solution) * limits
+
+
+def _binding_summary(solution: "Solution") -> list[str]:
+    # Reserve limits bind wherever reserve is held, which tells a reader nothing.
+    found = [one for one in _binding(solution, _labels(solution)) if "reserve" not in one.limit]
+    found.sort(key=lambda one: "flow" not in one.limit)
+    if not found:
+        return ["no line or generator limit binds"]
+    lines = [f"  {one.element}: {one.limit}, {one.shadow_price:,.2f}" for one in found]
+    rest = [f"  and {len(found) - _LIMITS_SHOWN} more, in binding_table()"]
+    head = "limits that bind, with the price of a MW:"
+    return [head, *lines[:_LIMITS_SHOWN], *rest * (len(found) > _LIMITS_SHOWN)]
+
+
+def _batch_summary(solution: "Solution", status: np.ndarray) -> list[str]:
+    codes, counts = np.unique(status, return_counts=True)
+    tally = ", ".join(f"{n:,} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+    lines = [f"Solution: a batch of shape {status.shape}: {tally}"]
+    if (costs := np.asarray(solution.cost)[status == Status.SOLVED]).size:
+        lines.append(
+            f"cost from {costs.min():,.2f} to {costs.max():,.2f}, mean {costs.mean():,.2f}"
+        )
+    return lines + [first_failure(status).message] * bool(status.any())
+
+
+def _binding(solution: "Solution", labels: Labels) -> list[_Binding]:
+    elements = [labels.generators] * 4 + [labels.branches] * 2
+    # More room in a reserve constraint saves nothing where no reserve is held.
+    up, down = np.array([solution.reserve_up, solution.reserve_down]) > _NEGLIGIBLE
+    applies = (True, True, up, down, True, True)
+    threshold = _NEGLIGIBLE * (np.abs(solution.prices).max() or 1.0)
+    all_prices = map(np.asarray, solution.shadow_prices)
+    found = [
+        _Binding(names[row], limit, int(row), float(prices[row]))
+        for limit, names, prices, used in zip(
+            LIMIT_NAMES, elements, all_prices, applies, strict=True
+        )
+        for row in np.flatnonzero((prices > threshold) & used)
+    ]
+    found += [
+        _Binding(limit_name(labels.branches, row, lost), LIMIT_NAMES[4 + side], row, price)
+        for row, lost, side, price in zip(
+            *(np.asarray(part).tolist() for part in solution.outage_prices or ()), strict=True
+        )
+        if price > threshold
+    ]
+    return sorted(found, key=lambda one: -one.shadow_price)
+
+
+def _has_numbers(solution: "Solution") -> bool:
+    """A pytree's leaves may be anything: tracers, shapes, or the tangents of a derivative."""
+    leaves = jax.tree.leaves(solution)
+    return (
+        all(isinstance(leaf, jax.Array | np.ndarray | np.generic | float | int) for leaf in leaves)
+        and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        and solution.status is not None
+        and np.issubdtype(np.asarray(solution.status).dtype, np.integer)
+        and np.shape(solution.generation)[:-1] == np.shape(solution.status)
+        and np.ndim(solution.generation) > 0
+        and bool(np.isin(solution.status, list(Status)).all())
+    )
+
+
+def _labels(solution: "Solution") -> Labels:
+    """Row numbers stand in where a solution was built without its labels."""
+    if solution.labels is not None:
+        return solution.labels
+    sizes = (np.shape(part)[-1] for part in (solution.generation, solution.flows, solution.prices))
+    units, lines, nodes = (
+        tuple(f"{kind} row {row}" for row in range(size))
+        for kind, size in zip(("generator", "branch", "bus"), sizes, strict=True)
+    )
+    return Labels("", units, (-1,) * len(units), lines, tuple(range(len(nodes))), nodes)
+
+
+def _columns(solution: "Solution", fields: str) -> dict[str, Floats]:
+    values = {name: getattr(solution, name) for name in fields.split()}
+    return {name: _tidy(column) for name, column in values.items() if column is not None}
+
+
+def _tidy(values: object) -> Floats:
+    numbers = np.asarray(values, float)
+    return np.where(np.abs(numbers) < _NOISE, 0.0, numbers)
+
+
+def _frame(columns: dict, index: tuple, name: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(columns, index=pd.Index(index, name=name))
