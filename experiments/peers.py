@@ -1,6 +1,6 @@
-"""The two ways to solve the problem without drcc-jax. They share no solver code with it.
+"""The ways to solve the problem without drcc-jax. They share no solver code with it.
 
-Both work in per unit, on grids with one island and no DC lines.
+They take grids with one island, no DC lines and no zero reactances.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 import drcc_jax as dj
 
 _MANY_UNITS = 1000
+_NO_LIMIT_MW = 1e6
 
 
 class Network:
@@ -44,6 +45,7 @@ class Network:
         angles = np.stack([branches.angle_min, branches.angle_max])[:, lines]
         self.angle_limits = np.sort(angles * susceptance + self.shift, axis=0)
         self.rating, self.load = branches.rating, buses.load
+        self.lost, self.outage_limits = np.searchsorted(lines, system.outages), system.outage_limits
         self.supply = (
             at_bus[:, generators.bus[fixed]] @ generators.pmin[fixed]
             + self.at_sites @ system.forecast
@@ -65,6 +67,14 @@ class Network:
     def flows(self, injections: np.ndarray) -> np.ndarray:
         return self.angle_to_flow @ self.lu.solve(injections[self.free])
 
+    def outage_factors(self) -> np.ndarray:
+        """Outages by lines: the share of the lost flow that each line takes on."""
+        transfers = self.flows(self.ends[self.lost].T.toarray()).T
+        own = np.arange(len(self.lost)), self.lost
+        shares = transfers / (1 - transfers[own])[:, None]
+        shares[own] = -1
+        return np.ascontiguousarray(shares * (np.abs(shares) > 1e-11))
+
     def injection(self, load: np.ndarray | None = None) -> np.ndarray:
         return self.live * (self.supply - (self.load if load is None else load)) / self.base
 
@@ -80,16 +90,36 @@ class Answer(NamedTuple):
     rows: np.ndarray
 
 
+class Terms(NamedTuple):
+    """One problem. By line, ``centre`` is its exposure to the total error, and ``rest`` the rest.
+
+    ``limits`` is by state (intact, after an outage), side and line.
+    """
+
+    demand: float
+    mean: float
+    spread: float
+    flows: np.ndarray
+    centre: np.ndarray
+    rest: np.ndarray
+    floor: np.ndarray
+    limits: np.ndarray
+
+
 class ExpertLoop:
     """Cones of dimension 3 with line generation, calling Clarabel directly. It gives no gradient.
 
-    Flow factors are kept from call to call. ``start`` holds the rows of the first round.
+    Row (2·state + side)·lines + line is a limit in the intact grid (state 0) or after outage
+    state − 1. Flow and outage factors are kept from call to call. ``start`` holds the rows of the
+    first round.
     """
 
     def __init__(self, system: dj.System, tolerance: float = 1e-8) -> None:
         self.network = net = Network(system)
         self.start = np.zeros(0, int)
         self._factors: dict[int, np.ndarray] = {}
+        self._shares = net.outage_factors()
+        self._share_sizes = np.abs(self._shares)
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False
         self._settings.input_sparse_dropzeros = True
@@ -98,75 +128,124 @@ class ExpertLoop:
         self._settings.tol_feas = self._settings.tol_gap_rel = tolerance
         self._price = np.mean(np.abs(net.linear) + net.quadratic * np.abs(net.pmax)) + 1
 
-    def __call__(
-        self, mu: Any, sigma_sqrt: Any, kappa: float, load: Any = None, rating: Any = None
-    ) -> Answer:
+    def __call__(self, *problem: Any, **keywords: Any) -> Answer:
+        """Takes ``mu, sigma_sqrt, kappa``, then optionally ``load, rating, outage_limits``."""
         net, count = self.network, len(self.network.units)
-        terms = self._line_terms(mu, sigma_sqrt, kappa, load, rating)
-        rows = self.start
+        terms, rows = self._terms(*problem, **keywords), self.start
         while True:
-            result = self._solve(rows, *terms)
+            result = self._solve(rows, terms)
             if str(result.status) not in ("Solved", "AlmostSolved"):
                 return Answer(str(result.status), np.nan, rows)
             p, d = np.reshape(result.x[: 2 * count], (2, count))
-            excess = self._excess(p, d, *terms)
-            slack, excess[rows] = -excess[rows], 0
-            violated = np.flatnonzero(excess > 1e-7)
-            if not violated.size:
+            # A row that is a twentieth short of its limit is kept when rows are dear.
+            near, excess = self._excess(p, d, terms, 0.05 * (count > _MANY_UNITS))
+            is_new = (excess > 1e-7) & ~np.isin(near, rows)
+            if not is_new.any():
                 cost = result.obj_val * self._price * net.base + net.constant
                 return Answer(str(result.status), cost, rows)
             if count > _MANY_UNITS:
                 # Each row is then dear: drop the slack ones, and add the relatively worst first.
-                limits = np.abs(net.limits(rating).ravel())
-                rows = rows[slack < 0.05 * limits[rows]]
-                excess[violated] /= limits[violated]
-            rows = np.concatenate([rows, violated[np.argsort(-excess[violated])[:50]]])
+                rows = rows[np.isin(rows, near)]
+                excess /= np.abs(self._limits(near, terms))
+            new = near[is_new][np.argsort(-excess[is_new])]
+            # A line's worst outage usually covers its others.
+            _, first = np.unique(new % (2 * len(net.lines)), return_index=True)
+            rows = np.concatenate([rows, new[np.sort(first)[:50]]])
 
     def binding_rows(self, mu: Any, sigma_sqrt: Any, kappa: float) -> np.ndarray:
         """The rows within 1 MW of their limit at the optimum: the best ``start`` one could know."""
-        terms = self._line_terms(mu, sigma_sqrt, kappa, None, None)
-        result = self._solve(self(mu, sigma_sqrt, kappa).rows, *terms)
-        p, d = np.reshape(result.x[: 2 * len(self.network.units)], (2, -1))
-        return np.flatnonzero(self._excess(p, d, *terms) * self.network.base > -1)
+        terms, rows = self._terms(mu, sigma_sqrt, kappa), self(mu, sigma_sqrt, kappa).rows
+        p, d = np.reshape(self._solve(rows, terms).x[: 2 * len(self.network.units)], (2, -1))
+        near, excess = self._excess(p, d, terms, 0.5)
+        intact = near < 2 * len(self.network.lines)
+        return near[(excess * self.network.base > -1) & (intact | np.isin(near, rows))]
 
     def violation(self, solution: dj.Solution, *problem: Any) -> float:
         """The most MW by which a dispatch breaks a constraint. ``problem`` is as in a call."""
-        net, terms = self.network, self._line_terms(*problem)
+        net, terms = self.network, self._terms(*problem)
         demand, mean, spread = terms[:3]
         p = np.asarray(solution.generation)[net.units] / net.base
         d = np.asarray(solution.participation)[net.units]
         parts = [
-            self._excess(p, d, *terms),
+            self._excess(p, d, terms)[1],
             p + d * (spread - mean) - net.pmax,
             net.pmin - p + d * (spread + mean),
             [abs(p.sum() - demand), abs(d.sum() - 1) * spread, -d.min() * spread],
         ]
-        return max(np.max(part) for part in parts) * net.base
+        return np.concatenate(parts).max() * net.base
 
-    def _line_terms(self, mu: Any, sigma_sqrt: Any, kappa: float, load: Any, rating: Any) -> tuple:
+    def _terms(
+        self,
+        mu: Any,
+        sigma_sqrt: Any,
+        kappa: float,
+        load: Any = None,
+        rating: Any = None,
+        outage_limits: Any = None,
+    ) -> Terms:
         net = self.network
         injection, factor = net.injection(load), kappa * sigma_sqrt / net.base
         total = factor.sum(axis=0)
         spread = np.linalg.norm(total)
         along = total / (spread or 1)
-        exposure = net.site_factors @ factor
-        centre = exposure @ along
-        exposure -= np.outer(centre, along)
-        floor = np.sqrt(np.einsum("ij,ij->i", exposure, exposure))
+        rest = net.site_factors @ factor
+        centre = rest @ along
+        rest -= np.outer(centre, along)
+        floor = np.sqrt(np.einsum("ij,ij->i", rest, rest))
         flows = net.flows(injection - net.ends.T @ net.shift) + net.shift
         flows += net.site_factors @ mu / net.base
-        room = net.limits(rating) - [flows, -flows]
-        return -injection.sum(), mu.sum() / net.base, spread, centre, floor, room
+        after = net.outage_limits if outage_limits is None else outage_limits
+        limits = np.stack([net.limits(rating), [after[net.lines] / net.base] * 2])
+        return Terms(
+            -injection.sum(), mu.sum() / net.base, spread, flows, centre, rest, floor, limits
+        )
 
-    def _excess(self, p: np.ndarray, d: np.ndarray, *terms: Any) -> np.ndarray:
-        _, mean, spread, centre, floor, room = terms
-        f, t = self.network.flows(self.network.at_units @ np.stack([p, d], axis=1)).T
-        margin, flow = np.hypot(spread * t - centre, floor), f - mean * t
-        return (np.stack([margin + flow, margin - flow]) - room).ravel()
+    def _excess(
+        self, p: np.ndarray, d: np.ndarray, terms: Terms, within: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that come ``within`` this share of their limit or pass it, and their excess."""
+        net, count = self.network, len(self.network.lines)
+        f, t = net.flows(net.at_units @ np.stack([p, d], axis=1)).T
+        flow, swing = terms.flows + f - terms.mean * t, terms.spread * t - terms.centre
+        margin = np.hypot(swing, terms.floor)
+        rows, reach = np.arange(2 * count), np.concatenate([margin + flow, margin - flow])
+        if len(net.lost):
+            # Two screens by the triangle inequality leave few pairs to be worked out exactly.
+            size, limit = np.abs(flow) + margin, (1 - within) * terms.limits[1, 0]
+            pairs = np.flatnonzero(self._share_sizes * size[net.lost, None] > limit - size)
+            (outage, line), share = np.divmod(pairs, count), self._shares.ravel()[pairs]
+            lost = net.lost[outage]
+            after = flow[line] + share * flow[lost]
+            kept = np.abs(after) + margin[line] + np.abs(share) * margin[lost] > limit[line]
+            outage, line, lost, share, after = (x[kept] for x in (outage, line, lost, share, after))
+            floor = np.linalg.norm(terms.rest[line] + share[:, None] * terms.rest[lost], axis=1)
+            margin = np.hypot(swing[line] + share * swing[lost], floor)
+            rows = np.concatenate([rows, (2 * outage + 2 + (after < 0)) * count + line])
+            reach = np.concatenate([reach, np.abs(after) + margin])
+        limits = self._limits(rows, terms)
+        near = reach > limits * (1 - within * np.sign(limits))
+        return rows[near], (reach - limits)[near]
+
+    def _limits(self, rows: np.ndarray, terms: Terms) -> np.ndarray:
+        state, place = np.divmod(rows, 2 * len(self.network.lines))
+        return terms.limits.reshape(2, -1)[np.minimum(state, 1), place]
+
+    def _cones(self, rows: np.ndarray, terms: Terms) -> tuple[np.ndarray, ...]:
+        """By row: its sign, its flow factors, its room, and its centre and floor."""
+        net = self.network
+        state, side, line = np.unravel_index(rows, (1 + len(net.lost), 2, len(net.lines)))
+        after, lost, share = state > 0, line.copy(), np.zeros(len(rows))
+        lost[after] = net.lost[state[after] - 1]
+        share[after] = self._shares[state[after] - 1, line[after]]
+        sign, factors = 1 - 2 * side, self._rows_of(line)
+        factors[after] += share[after, None] * self._rows_of(lost[after])
+        room = self._limits(rows, terms) - sign * (terms.flows[line] + share * terms.flows[lost])
+        floor = np.linalg.norm(terms.rest[line] + share[:, None] * terms.rest[lost], axis=1)
+        return sign, factors, room, terms.centre[line] + share * terms.centre[lost], floor
 
     def _rows_of(self, lines: np.ndarray) -> np.ndarray:
         net = self.network
-        new = [line for line in lines if line not in self._factors]
+        new = [line for line in np.unique(lines) if line not in self._factors]
         if new:
             angles = net.lu.solve(net.angle_to_flow[new].T.toarray())
             factors = (net.at_units[net.free].T @ angles).T
@@ -174,12 +253,11 @@ class ExpertLoop:
             self._factors.update(zip(new, factors * (np.abs(factors) > 1e-11), strict=True))
         return np.reshape([self._factors[line] for line in lines], (len(lines), len(net.units)))
 
-    def _solve(self, rows: np.ndarray, *terms: Any) -> Any:
+    def _solve(self, rows: np.ndarray, terms: Terms) -> Any:
         """The variables are p, d, each row's response t, and each cost curve's value."""
-        net, (demand, mean, spread, centre, floor, room) = self.network, terms
+        net, (demand, mean, spread) = self.network, terms[:3]
         n, k = len(net.units), len(rows)
-        side, lines = np.divmod(rows, len(net.lines))
-        factors, sign = self._rows_of(lines), 1 - 2 * side
+        sign, factors, room, centre, floor = self._cones(rows, terms)
         p, d, t = np.arange(n), n + np.arange(n), 2 * n + np.arange(k)
         entries, bounds = [], []
 
@@ -207,7 +285,7 @@ class ExpertLoop:
             )
         inequalities = sum(map(len, bounds)) - 2 - k
         add(
-            np.stack([room[side, lines], centre[lines], floor[lines]], axis=1).ravel(),
+            np.stack([room, centre, floor], axis=1).ravel(),
             (np.s_[::3, None], p, sign[:, None] * factors),
             (np.s_[::3], t, -sign * mean),
             (np.s_[1::3], t, spread),
@@ -280,3 +358,53 @@ def stock_layer(system: dj.System) -> Any:
         return per_unit * net.base + net.constant
 
     return solve
+
+
+def pypsa_secure_cost(system: dj.System) -> float:
+    """PyPSA's security-constrained optimum at zero uncertainty, or NaN if it finds none.
+
+    PyPSA has one rating for all states and no angle limits. That rating is set to the limit after
+    an outage, and tighter limits of the intact grid are added as bounds.
+    """
+    import pypsa
+    import xarray as xr
+
+    net, branches = Network(system), system.grid.branches
+    intact, after = net.limits() * net.base, system.outage_limits[net.lines]
+    if net.curves or net.shift.any() or np.any(intact > after):
+        raise ValueError("PyPSA takes no cost curves, phase shifts or outage limits below ratings.")
+    network, lines = pypsa.Network(), net.lines.astype(str)
+    live = np.flatnonzero(net.live).astype(str)
+    network.add("Bus", live)
+    network.add("Load", live, bus=live, p_set=-net.injection()[net.live] * net.base)
+    network.add(
+        "Line",
+        lines,
+        bus0=branches.from_bus[net.lines].astype(str),
+        bus1=branches.to_bus[net.lines].astype(str),
+        x=branches.reactance[net.lines],
+        s_nom=np.minimum(after, _NO_LIMIT_MW),
+    )
+    network.add(
+        "Generator",
+        net.units.astype(str),
+        bus=system.grid.generators.bus[net.units].astype(str),
+        p_nom=net.base,
+        p_min_pu=net.pmin,
+        p_max_pu=net.pmax,
+        marginal_cost=net.linear,
+        marginal_cost_quadratic=net.quadratic / net.base,
+    )
+
+    def bound_intact_flows(network: pypsa.Network, _: object) -> None:
+        flow = network.model["Line-s"]
+        upper, lower = (xr.DataArray(side, {flow.dims[-1]: lines}) for side in intact)
+        flow.lower, flow.upper = -lower, upper
+
+    _, condition = network.optimize.optimize_security_constrained(
+        branch_outages=network.lines.index[net.lost],
+        extra_functionality=bound_intact_flows if np.any(intact < after) else None,
+        model_kwargs={"include_objective_constant": False},
+        log_to_console=False,
+    )
+    return network.objective + net.constant if condition == "optimal" else np.nan
