@@ -14,7 +14,9 @@ from drcc_jax.calibration.stages import History, Score
 from drcc_jax.counting.certificate import Certificate
 from drcc_jax.counting.checks import check_solution
 from drcc_jax.exceptions import InputError
-from drcc_jax.opf.solution import PerConstraint, Slack, Solution
+from drcc_jax.opf.labels import Labels
+from drcc_jax.opf.solution import OutagePrices, PerConstraint, Slack, Solution
+from drcc_jax.opf.system import System
 from drcc_jax.records.documents import FilePath, read_document, write_document
 from drcc_jax.records.system_record import system_from, system_record
 from drcc_jax.uncertainty import Ellipsoid
@@ -22,8 +24,15 @@ from drcc_jax.uncertainty import Ellipsoid
 FORMAT_VERSION = 2
 _KIND = "drcc-jax calibration"
 _SCORES = ("final", "tuned", "bisection")
-_NOT_FLOATS = {"status": np.int32, "iterations": np.int32, "ok": bool, "fallback": bool}
-_NOT_FLOATS |= {"degenerate": bool}
+_GROUPS: dict[str, Any] = {
+    "shadow_prices": PerConstraint,
+    "slack": Slack,
+    "outage_prices": OutagePrices,
+}
+_NOT_FLOATS = {
+    **dict.fromkeys(("status", "iterations", "branch", "lost", "direction"), np.int32),
+    **dict.fromkeys(("ok", "fallback", "degenerate"), bool),
+}
 
 
 def write_calibration(
@@ -63,13 +72,14 @@ def solution_record(solution: Solution) -> dict[str, object]:
 def _fields_from(stored: dict[str, Any]) -> dict[str, Any]:
     certificate = _known(Certificate, stored["certificate"])
     certificate["notes"] = tuple(certificate["notes"])
+    system = system_from(stored["system"])
     multiplier, history = stored["multiplier"], stored["history"]
     scores: dict[str, Any] = {
         name: Score(*(float(stored[name][field]) for field in Score._fields)) for name in _SCORES
     }
     return dict(
-        system=system_from(stored["system"]),
-        solution=_solution_from(stored["solution"]),
+        system=system,
+        solution=_solution_from(stored["solution"], system),
         certificate=Certificate(**certificate),
         stats=_arrays(Ellipsoid, stored["stats"]),
         multiplier=(
@@ -102,17 +112,17 @@ def as_arrays(inputs: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def _solution_from(stored: dict[str, Any]) -> Solution:
+def _solution_from(stored: dict[str, Any], system: System) -> Solution:
     precision = {"float32": np.float32, "float64": np.float64}[stored["precision"]]
-    groups = {"shadow_prices": PerConstraint, "slack": Slack}
-    fields: dict[str, Any] = {
-        name: _arrays(groups[name], value, precision)
-        if name in groups
-        else np.array(value, _NOT_FLOATS.get(name, precision))
-        for name, value in _known(Solution, stored).items()
-        if value is not None
-    }
-    return Solution(**fields, state=None)
+
+    def restored(name: str, value: Any) -> Any:
+        if name in _GROUPS:
+            return _GROUPS[name](*(restored(part, value[part]) for part in _GROUPS[name]._fields))
+        return np.array(value, _NOT_FLOATS.get(name, precision))
+
+    known = _known(Solution, stored)
+    fields = {name: restored(name, value) for name, value in known.items() if value is not None}
+    return Solution(**fields, state=None, labels=Labels.of(system.grid))
 
 
 def _known(kind: type, stored: dict[str, Any]) -> dict[str, Any]:
@@ -120,8 +130,8 @@ def _known(kind: type, stored: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in stored.items() if name in names}
 
 
-def _arrays(kind: Any, stored: dict[str, Any], precision: type = float) -> Any:
-    return kind(*(np.array(stored[name], precision) for name in kind._fields))
+def _arrays(kind: Any, stored: dict[str, Any]) -> Any:
+    return kind(*(np.array(stored[name], float) for name in kind._fields))
 
 
 def _ranges(rows: Integers) -> list[tuple[int, int]]:

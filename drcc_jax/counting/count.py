@@ -20,8 +20,14 @@ from drcc_jax.exceptions import InputError
 from drcc_jax.opf.solution import PerConstraint, Solution
 from drcc_jax.opf.system import System
 
-_LABELS = PerConstraint(
-    "maximum output", "minimum output", "up reserve", "down reserve", "forward flow", "reverse flow"
+# In the order of the fields of PerConstraint.
+_LABELS = (
+    "maximum output",
+    "minimum output",
+    "up reserve",
+    "down reserve",
+    "forward flow",
+    "reverse flow",
 )
 
 

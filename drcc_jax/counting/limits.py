@@ -68,9 +68,8 @@ def limits_of(
             values.view() if isinstance(values, np.ndarray) else values, dtype=float
         )
 
-    def applied(name: str, default: Array) -> Array:
+    def applied(own: Array | None, default: Array) -> Array:
         """A solution that was built by hand, or stored without its limits, has the system's."""
-        own = getattr(solution, name, None)
         return array(default if own is None else own)
 
     def room(limit: Scalar, level: Array, applies: Flags | bool) -> Array:
@@ -92,7 +91,7 @@ def limits_of(
     given_up = array(solution.slack.load_shed) + array(solution.slack.spill)
     outages = None
     if len(system.outages):
-        limit = applied("outage_limits", system.outage_limits)
+        limit = applied(solution.outage_limits, system.outage_limits)
         if tolerance is not None:
             # The rounding of any other flow can reach a branch by way of an outage.
             limit = limit + tolerance + rounding * library.abs(flows).max()
@@ -107,8 +106,14 @@ def limits_of(
         generator_slope=library.stack([-share, share, -share, share]),
         generator_room=library.stack(
             [
-                room(applied("generation_max", generators.pmax), output, generators.in_service),
-                room(-applied("generation_min", generators.pmin), -output, generators.in_service),
+                room(
+                    applied(solution.generation_max, generators.pmax), output, generators.in_service
+                ),
+                room(
+                    -applied(solution.generation_min, generators.pmin),
+                    -output,
+                    generators.in_service,
+                ),
                 room(0.0, -array(solution.reserve_up), generators.in_service),
                 room(0.0, -array(solution.reserve_down), generators.in_service),
             ]

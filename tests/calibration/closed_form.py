@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import drcc_jax as dj
+from drcc_jax.opf.labels import Labels
 
 
 def grid_of(loads, generators, lines, costs=None):
@@ -62,6 +63,7 @@ def solution_of(system, generation, participation, up, down, flows, response, co
         residual=zero,
         iterations=jnp.zeros((), jnp.int32),
         state=None,
+        labels=Labels.of(system.grid),
     )
 
 

@@ -1,4 +1,4 @@
-"""Calibration through the real solver. One layer serves all tests, as each compiles for seconds."""
+"""Calibration through the real solver."""
 
 import numpy as np
 import pytest

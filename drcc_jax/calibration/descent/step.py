@@ -190,6 +190,9 @@ def _slack_line_tightening(solution: Solution, margin: Scalar) -> jax.Array:
     This raises the multiplier until the line binds and its shadow price can weigh in.
     """
     prices = jnp.stack([solution.shadow_prices.flow_max, solution.shadow_prices.flow_min])
+    if (after := solution.outage_prices) is not None:
+        # Its padding has a price of 0, so it does not matter where that is added.
+        prices = prices.at[after.direction, after.branch].add(after.price)
     return jnp.where(prices > _BINDING_PRICE, 0.0, margin - jax.lax.stop_gradient(margin))
 
 
