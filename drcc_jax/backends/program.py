@@ -91,11 +91,13 @@ class Program:
 
         # The conic parts are imported here because CVXPY takes a second to load.
         self._hosted: Backend
+        caps: set[str] = set()
         if settings.extended:
             from drcc_jax.backends.conic.extended import ExtendedBackend
 
             self._hosted = extended = ExtendedBackend(lines, self._seed, constraints, cost)
             self.layer, self.parameters = extended.layer, extended.user_parameters
+            caps = extended.user_caps
         else:
             first = None
             if name == "cvxpylayers":
@@ -105,7 +107,7 @@ class Program:
                 self.layer = first.layer
             solver = HostedSolver(lines, self._seed, first, fallback or first is not None)
             self._hosted = ReducedBackend(lines, self._seed, solver)
-        self.checker = InputChecker(system, self.parameters)
+        self.checker = InputChecker(system, self.parameters, caps)
         self._prepare = jit_float64(self._search_arguments)
         self._finish: dict[tuple[bool, np.dtype], Callable[..., Solution]] = {}
 

@@ -1,7 +1,7 @@
 """The arguments of one call to the layer, and their checks."""
 
 import enum
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -76,9 +76,10 @@ class _Rule(NamedTuple):
     used: np.ndarray | bool = True
     # MATPOWER writes 0 for no limit, so a 0 is believed only where the grid has it too.
     may_be_zero: np.ndarray | bool = False
+    is_cap: bool = False
 
     def holds(self, value: Array) -> Array:
-        good = abs(value) <= LARGEST_INPUT
+        good = abs(value) <= (np.inf if self.is_cap else LARGEST_INPUT)
         if self.range is _Range.LIMIT:
             good = (value > 0) | (value == 0) & self.may_be_zero
         if self.range in (_Range.LOWER, _Range.UPPER):
@@ -90,16 +91,18 @@ class _Rule(NamedTuple):
         return good | np.logical_not(self.used)
 
 
-def _rule_of_parameter(parameter: "cp.Parameter") -> _Rule:
+def _rule_of_parameter(parameter: "cp.Parameter", is_cap: bool) -> _Rule:
     sign = _Range.AT_MOST_0 if parameter.is_nonpos() else _Range.FINITE
     sign = _Range.AT_LEAST_0 if parameter.is_nonneg() else sign
-    return _Rule(parameter.shape, "that of its CVXPY parameter", sign)
+    return _Rule(parameter.shape, "that of its CVXPY parameter", sign, is_cap=is_cap)
 
 
 class InputChecker:
     """Checks shapes at once, and values either at once or, for traced values, inside the solve."""
 
-    def __init__(self, system: System, parameters: "dict[str, cp.Parameter]") -> None:
+    def __init__(
+        self, system: System, parameters: "dict[str, cp.Parameter]", caps: Collection[str] = ()
+    ) -> None:
         grid, sites = system.grid, len(system.buses)
 
         def by_row(
@@ -130,7 +133,9 @@ class InputChecker:
             pmin=by_row(grid.generators, "generator", _Range.LOWER),
             pmax=by_row(grid.generators, "generator", _Range.UPPER),
             outage_limits=limit,
-            parameters={name: _rule_of_parameter(one) for name, one in parameters.items()},
+            parameters={
+                name: _rule_of_parameter(one, name in caps) for name, one in parameters.items()
+            },
         )
 
     def as_arrays(self, inputs: Inputs) -> Inputs:
@@ -164,7 +169,8 @@ class InputChecker:
         valid = [rule.holds(value).ravel() for _, rule, value in self._entries(inputs)]
 
         def replace(_: str, rule: _Rule, value: Array) -> jax.Array:
-            return jnp.where(rule.holds(value) & rule.used, value, 1.0)
+            value = jnp.where(rule.holds(value) & rule.used, value, 1.0)
+            return jnp.clip(value, -LARGEST_INPUT, LARGEST_INPUT) if rule.is_cap else value
 
         valid.append(~xp.any(self._crossed(inputs))[None])
         return self._map(replace, inputs), jnp.concatenate(valid).all()

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.arrays import Array, Floats, xp
+from drcc_jax.arrays import Array, Floats, Scalar, xp
 from drcc_jax.backends.callback import Layout, on_host, packed
+from drcc_jax.backends.conic.dear import PRICE_CAPS, Remainder, all_at_rest, capped
 from drcc_jax.backends.conic.derivative import differentiable_optimum
 from drcc_jax.backends.conic.layer import Canonical, CheckedLayer
 from drcc_jax.backends.conic.newton import Polished, solve_and_polish
@@ -30,13 +31,15 @@ from drcc_jax.opf.reduced import Rows, safe_sqrt
 from drcc_jax.opf.scaling import held
 from drcc_jax.opf.solution import Dispatch
 from drcc_jax.opf.status import Status
-from drcc_jax.opf.tolerances import LINE_TOLERANCE
+from drcc_jax.opf.tolerances import COINCIDENCE, LINE_TOLERANCE
 
 _ROUNDS = 40
 # Scaled. A free reserve would otherwise be left at an arbitrary size.
 _LEAST_RESERVE_PRICE = 1e-7
 # Scaled. Newton's method on a general cone program cannot resolve a smaller floor.
 _LEAST_FLOOR = 1e-6
+# Scaled. No flow that can be resolved comes near it, and its square is finite.
+_LARGEST_BOUND = 1e13
 
 
 class _Extras(NamedTuple):
@@ -51,9 +54,8 @@ def _blunted(rows: Rows) -> Rows:
     """Take a tiny floor out of the norm and off the bound, which errs on the safe side."""
     floor = held(rows.kappa * safe_sqrt(rows.floor_squared))
     tiny = (floor < _LEAST_FLOOR) & (rows.kappa > 0)
-    return rows._replace(
-        floor_squared=xp.where(tiny, 0.0, rows.floor_squared), bound=rows.bound - tiny * floor
-    )
+    bound = xp.minimum(rows.bound - xp.where(tiny, floor, 0.0), _LARGEST_BOUND)
+    return rows._replace(floor_squared=xp.where(tiny, 0.0, rows.floor_squared), bound=bound)
 
 
 class ExtendedBackend:
@@ -87,7 +89,7 @@ class ExtendedBackend:
         ]
 
         terms = UserTerms(self._dispatch(nominal), constraints, cost)
-        self.user_parameters = terms.parameters
+        self.user_parameters, self.user_caps = terms.parameters, terms.caps
         objective = conic.objective + terms.cost / (nominal.scales.price * nominal.scales.power)
         objective += sum(price[side] @ reserve for side, reserve in enumerate(self._reserves))
         problem = cp.Problem(
@@ -98,7 +100,7 @@ class ExtendedBackend:
         rows, columns = self.layer.constraint_pattern.shape
         self._blank = Polished(np.zeros(columns - 1), np.zeros(rows), np.zeros(rows))
         verdict = Verdict(np.int32(0), np.float64(0), np.int32(0), np.False_, np.False_)
-        self._results = Layout((lines.slots(seed.ids), self._blank, verdict))
+        self._results = Layout((lines.slots(seed.ids), self._blank, verdict, np.float64(0)))
         self._search = jit_float64(self._traced_search)
 
     def extras(self, accounts: Accounts) -> _Extras:
@@ -112,23 +114,27 @@ class ExtendedBackend:
 
     def optimum(self, instance: Instance, accounts: Accounts, result: jax.Array) -> Optimum:
         layer, model = self.layer, self._model
-        slots, point, verdict = self._results.unpacked(result)
-        program = self._canonical(instance, slots, self.extras(accounts))
+        slots, point, verdict, cap = self._results.unpacked(result)
+        extras = self.extras(accounts)
+        program = self._canonical(instance, slots, extras, cap)
         value, x, z = differentiable_optimum(layer, program, *point)
         answer = model.answer(x[layer.columns[model.x.id]], z, layer.rows)
-        reserves = jnp.stack([x[layer.columns[reserve.id]] for reserve in self._reserves])
+        reserves = self._reserves_in(x)
         needs = jnp.stack([z[layer.rows[need.id]] for need in self._needs])
         # Exactly the least where that binds, and none for d = 0: a huge price magnifies rounding.
         count = reserves.shape[1]
         share = jnp.where(answer.dual[2, :count] > 0, 0.0, answer.x[1, :count])
         reserves = jnp.where(needs > 0, accounts.reserves * share, reserves)
+        dear = Remainder.of(self._lines.local(instance, len(slots.ids)), cap)
+        unpaid = extras.prices - capped(extras.prices, cap)
+        pushed = jnp.stack([jnp.maximum(-dear.price, 0), jnp.maximum(dear.price, 0)])
         return Optimum(
-            value=value,
-            x=answer.x,
-            reserves=reserves * instance.local.responds,
+            value=value + dear.price @ dear.limit,
+            x=answer.x.at[0].set(jnp.where(dear.price != 0, dear.limit, answer.x[0])),
+            reserves=jnp.where(unpaid > 0, 0.0, reserves) * instance.local.responds,
             slots=slots,
-            local_prices=answer.dual[:, :count],
-            reserve_prices=needs,
+            local_prices=answer.dual.at[:2].add(pushed)[:, :count],
+            reserve_prices=needs + jnp.where(needs > 0, unpaid, 0.0),
             row_prices=answer.cone_dual[0],
             balance_prices=answer.balance[0],
             verdict=verdict,
@@ -147,17 +153,22 @@ class ExtendedBackend:
         dc_flows = output[count:] if units.device_count > count else np.zeros(0)
         return Dispatch(output[:count], participation, up, down, dc_flows)
 
-    def _canonical(self, instance: Instance, slots: Slots, extras: _Extras) -> Canonical:
+    def _reserves_in(self, x: Array) -> Array:
+        return xp.stack([x[self.layer.columns[reserve.id]] for reserve in self._reserves])
+
+    def _canonical(
+        self, instance: Instance, slots: Slots, extras: _Extras, cap: Scalar
+    ) -> Canonical:
         lines = self._lines
         local, rows, _ = problem = lines.reduced(instance, slots)
         without_reserves = xp.where(np.arange(len(local.linear))[:, None] == 1, 0.0, local.linear)
         problem = problem._replace(
-            local=local._replace(linear=without_reserves), rows=_blunted(rows)
+            local=local._replace(linear=capped(without_reserves, cap)), rows=_blunted(rows)
         )
         return self.layer.canonical(
             *ConicData.of(problem, lines.completed(instance, slots, lines.factors(slots))),
             extras.reserves,
-            xp.where(instance.local.responds > 0, extras.prices, 1.0),
+            xp.where(instance.local.responds > 0, capped(extras.prices, cap), 1.0),
             *extras.parameters,
         )
 
@@ -167,12 +178,30 @@ class ExtendedBackend:
         def search_each(results: Floats, vectors: Floats) -> None:
             for result, vector in zip(results, vectors, strict=True):
                 with np.errstate(all="ignore"):
-                    result[:] = packed(self._generate_lines(*arguments.unpacked(vector)))
+                    result[:] = packed(self._under_caps(*arguments.unpacked(vector)))
 
         return on_host(search_each, self._results.size, packed((instance, valid, extras)))
 
-    def _generate_lines(
+    def _under_caps(
         self, instance: Instance, valid: bool, extras: _Extras
+    ) -> tuple[Slots, Polished, Verdict, float]:
+        """The answer under the lowest cap on prices that leaves it unchanged."""
+        local = self._lines.local(instance, len(self._ids))
+        prices = extras.prices * instance.local.responds
+        dearest = max(np.abs(local.linear[0]).max(), prices.max())
+        for cap in PRICE_CAPS:
+            slots, point, verdict = self._generate_lines(instance, valid, extras, cap)
+            output = point.x[self.layer.columns[self._model.x.id]][: self._model.output.size]
+            if not dearest > cap or verdict.status in (Status.INFEASIBLE, Status.INVALID_INPUT):
+                break
+            if verdict.status == Status.SOLVED and all_at_rest(
+                local, output, self._reserves_in(point.x), prices, cap
+            ):
+                break
+        return slots, point, verdict, cap
+
+    def _generate_lines(
+        self, instance: Instance, valid: bool, extras: _Extras, cap: float
     ) -> tuple[Slots, Polished, Verdict]:
         lines, layer, model, ids = self._lines, self.layer, self._model, self._ids.copy()
         verdict = Verdict(
@@ -181,7 +210,7 @@ class ExtendedBackend:
         for _ in range(_ROUNDS * bool(valid)):
             slots = lines.slots(ids)
             point, outcome = solve_and_polish(
-                layer.program(self._canonical(instance, slots, extras))
+                layer.program(self._canonical(instance, slots, extras, cap))
             )
             if outcome.status == Status.INFEASIBLE:
                 return slots, self._blank, outcome
@@ -192,7 +221,9 @@ class ExtendedBackend:
             violated = np.flatnonzero(~(excess <= LINE_TOLERANCE))
             if not violated.size or np.isnan(excess).any():
                 solved = outcome.status == Status.SOLVED and not violated.size
-                stalled = outcome._replace(status=Status.STALLED)
+                stalled = outcome._replace(status=Status.STALLED, degenerate=False)
+                touches = excess.max(initial=-np.inf) > -COINCIDENCE
+                outcome = outcome._replace(degenerate=outcome.degenerate or touches)
                 return (slots, point, outcome) if solved else (slots, self._blank, stalled)
             # The most violated rows take the place of the slackest ones that do not bind.
             free = np.flatnonzero((answer.cone_dual[0] <= 0) | (ids < 0))

@@ -69,7 +69,9 @@ class Linearisation:
         # An empty row, such as the balance of errors in an island with no site, asks nothing.
         right[len(self.x) :] *= abs(A) @ np.ones(len(self.x)) > 0
         self.factorise()
-        tight = np.abs(self.v[linear]) < COINCIDENCE
+        parts = np.split(self.v[linear.stop :], np.cumsum(cones.second_order, dtype=int))[:-1]
+        off_edge = [abs(part[0]) - np.linalg.norm(part[1:]) for part in parts]
+        tight = np.abs(np.append(self.v[linear], off_edge)) < COINCIDENCE
         return bool(tight.any() or not np.abs(self._factors.solve(right)).max() < SINGULAR)
 
     def solve(self, right: np.ndarray) -> np.ndarray:

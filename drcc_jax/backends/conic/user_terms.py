@@ -12,7 +12,11 @@ _SIGNS = {"nonneg", "nonpos", "pos", "neg"}
 
 
 class UserTerms:
-    """The result of calling the user's two functions on the dispatch."""
+    """The result of calling the user's two functions on the dispatch.
+
+    Attributes:
+        caps: the names of the parameters that only bound inequalities, and so may be infinite.
+    """
 
     def __init__(
         self,
@@ -47,3 +51,10 @@ class UserTerms:
             for attribute, value in parameter.attributes.items():
                 if attribute not in _SIGNS and value is not None and value is not False:
                     raise InputError(f"The CVXPY parameter {name!r} may not have {attribute}=.")
+        others = [self.cost]
+        for constraint in self.constraints:
+            is_bound = isinstance(constraint, cp.constraints.Inequality)
+            others += [side for side in constraint.args if side.variables() or not is_bound]
+        self.caps = self.parameters.keys() - {
+            parameter.name() for part in others for parameter in part.parameters()
+        }
