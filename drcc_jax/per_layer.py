@@ -1,12 +1,17 @@
-"""Keep what was compiled for a layer for as long as the layer lives, and no longer."""
+"""Compiling for one layer: quickly, and kept as long as the layer lives and no longer."""
 
 import functools
 import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
+
+from drcc_jax.opf.system import System
+
 _Built = TypeVar("_Built")
 _KEPT = 4
+_FEW_FLOWS = 64
 
 
 def per_layer(build: Callable[..., _Built]) -> Callable[..., _Built]:
@@ -23,3 +28,17 @@ def per_layer(build: Callable[..., _Built]) -> Callable[..., _Built]:
         return layer if type(built) in weakref.ProxyTypes else built
 
     return remembered
+
+
+def quick_jit(system: System, function: Callable[..., _Built]) -> Callable[..., _Built]:
+    """``jax.jit`` for a function that no other traced function calls.
+
+    On a small grid, optimising the machine code takes far longer than all the runs of it.
+    """
+    options: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        if len(system.grid.branches.names) * (1 + len(system.outages)) <= _FEW_FLOWS:
+            options["xla_backend_optimization_level"] = 0
+        if jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, compiler_options=options)

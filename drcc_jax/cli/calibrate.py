@@ -92,7 +92,7 @@ def _kept_to_resume(checkpoint: Path) -> Iterator[None]:
 
 def _show_progress(console: Console, state: Progress) -> None:
     if state.stage == "bisection":
-        console.progress("Compiling the layer, then bisecting on the margin.")
+        console.progress("Bisecting on the margin.")
     elif state.stage == "certificate":
         console.progress("Certifying on the held-out rows.")
     elif state.step == 0:

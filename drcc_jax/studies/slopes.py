@@ -14,7 +14,7 @@ import numpy as np
 
 from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.solution import PerConstraint, Solution
-from drcc_jax.per_layer import per_layer
+from drcc_jax.per_layer import per_layer, quick_jit
 from drcc_jax.studies.point import Point, square_root
 from drcc_jax.uncertainty import multiplier
 
@@ -160,7 +160,7 @@ def _cost_gradient(layer: DRCCLayer) -> Any:
         power = jnp.stack([solution.generation, solution.reserve_up, solution.reserve_down])
         return solution.cost, power
 
-    return jax.jit(jax.value_and_grad(cost, argnums=(0, 1), has_aux=True))
+    return quick_jit(layer.system, jax.value_and_grad(cost, argnums=(0, 1), has_aux=True))
 
 
 @per_layer
@@ -173,4 +173,4 @@ def _dispatch_jacobian(layer: DRCCLayer) -> Any:
         # One column at a time, so that memory does not grow with the number of sites.
         return jax.lax.map(jax.linearize(dispatch, origin)[1], jnp.eye(len(origin)))
 
-    return jax.jit(columns)
+    return quick_jit(layer.system, columns)

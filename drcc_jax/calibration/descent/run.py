@@ -112,7 +112,7 @@ class Descent:
 
     def _advance(self, snapshot: Snapshot, done: int, count: int) -> Snapshot:
         """Each stretch starts warm from the same solution, so a resumed run is the same run."""
-        steps = compiled_steps(self._layer, self._optimizer)
+        steps = compiled_steps(self._layer, self._optimizer, self._options.tunes_many)
         state, record = steps(self._setting, snapshot.state, self._warm_start, self._batches(done))
         history = History(
             *(

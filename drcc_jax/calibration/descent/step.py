@@ -16,7 +16,7 @@ from drcc_jax.calibration.stages import History
 from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.solution import PerConstraint, Solution
 from drcc_jax.opf.system import System
-from drcc_jax.per_layer import per_layer
+from drcc_jax.per_layer import per_layer, quick_jit
 
 _STIFFNESS = 5.0
 _PRICE_RATE = 0.3
@@ -105,7 +105,7 @@ def softened(layer: DRCCLayer) -> DRCCLayer:
 
 @per_layer
 def compiled_steps(
-    layer: DRCCLayer, optimizer: optax.GradientTransformationExtraArgs
+    layer: DRCCLayer, optimizer: optax.GradientTransformationExtraArgs, tunes_many: bool
 ) -> Callable[..., tuple[State, History]]:
     """``(setting, state, warm_start, batches) -> (state, history)``, one step for each batch."""
 
@@ -113,7 +113,9 @@ def compiled_steps(
         setting: Setting, carry: tuple[State, Solution], batch: Batch
     ) -> tuple[tuple[State, Solution], History]:
         state, warm_start = carry
-        objective = functools.partial(_objective, layer, setting, state.price, batch, warm_start)
+        objective = functools.partial(
+            _objective, layer, tunes_many, setting, state.price, batch, warm_start
+        )
         (loss, (solution, quantile, record)), gradient = jax.value_and_grad(
             objective, has_aux=True
         )(state.parameters)
@@ -134,7 +136,6 @@ def compiled_steps(
         state = jax.tree.map(functools.partial(jnp.where, usable), advanced, _retreated(state))
         return (state._replace(parameters=_bounded(setting, state.parameters)), solution), record
 
-    @jax.jit
     def run(
         setting: Setting, state: State, warm_start: Solution, batches: Batch
     ) -> tuple[State, History]:
@@ -143,11 +144,12 @@ def compiled_steps(
         )
         return state, history
 
-    return run
+    return quick_jit(layer.system, run)
 
 
 def _objective(
     layer: DRCCLayer,
+    tunes_many: bool,
     setting: Setting,
     price: Array,
     batch: Batch,
@@ -156,6 +158,9 @@ def _objective(
 ) -> tuple[jax.Array, tuple[Solution, jax.Array, History]]:
     """The augmented Lagrangian of: least cost, subject to a smooth quantile of at most 0."""
     design, scale = design_of(layer.system, setting, parameters)
+    if not tunes_many:
+        # With constants here, the layer has only one derivative to compile.
+        design = Design(setting.mu, setting.sigma_sqrt)
     multiplier = design.multiplier(scale)
     solution = layer(
         design.mu,
@@ -168,7 +173,8 @@ def _objective(
     )
     ok = solution.ok
     safe = jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.zeros_like(leaf)), solution)
-    tightening = _slack_line_tightening(safe, scale * setting.free.flow * parameters.flow)
+    margin = scale * setting.free.flow * parameters.flow
+    tightening = _slack_line_tightening(safe, margin) if tunes_many else 0.0
     excess = worst_excess(layer.system, safe, batch.rows, setting.spread, tightening)
     quantile = smooth_quantile(excess, batch.weights, batch.width, setting.share)
     quantile /= jnp.maximum(setting.scale, 1.0)
