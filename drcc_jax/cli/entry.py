@@ -1,15 +1,21 @@
 """Runs a command and turns however it ends into a message and an exit code."""
 
 import argparse
+import atexit
+import contextlib
+import gc
 import importlib
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from drcc_jax.cli.arguments import build_parser
 from drcc_jax.cli.console import Console, Exit, in_flags
 from drcc_jax.cli.staging import WriteError
 from drcc_jax.exceptions import InputError, SolveError
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_ONE_DISPATCH = ("calibrate", "solve", "sensitivity")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,12 +36,45 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace, console: Console) -> Exit:
+    with _rare_garbage_collection(), _jax_settings(arguments), _messages_to(console):
+        return importlib.import_module(f"drcc_jax.cli.{arguments.command}").run(arguments, console)
+
+
+@contextlib.contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """Imports and tracing make millions of lasting objects, which each collection would visit."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *usual[1:])
+    # Likewise the collection with which Python ends.
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
+@contextlib.contextmanager
+def _jax_settings(arguments: argparse.Namespace) -> Iterator[None]:
     # Imported here, so that --help and a mistyped flag do not wait for JAX.
     import jax
 
-    command = importlib.import_module(f"drcc_jax.cli.{arguments.command}")
-    was_x64 = jax.config.read("jax_enable_x64")
-    jax.config.update("jax_enable_x64", True)
+    settings = {"jax_enable_x64": True}
+    if arguments.command in _ONE_DISPATCH and arguments.case is None:
+        # On the built-in 9 buses, optimising the machine code takes longer than all its runs.
+        settings["jax_disable_most_optimizations"] = True
+    before = {name: jax.config.values[name] for name in settings if name in jax.config.values}
+    for name in before:
+        jax.config.update(name, settings[name])
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+
+
+@contextlib.contextmanager
+def _messages_to(console: Console) -> Iterator[None]:
+    """The library's log becomes progress, and its warnings become cautions."""
     log, handler = logging.getLogger("drcc_jax"), logging.Handler()
     handler.emit = lambda record: console.progress(record.getMessage())  # type: ignore[method-assign]
     level = log.level
@@ -46,11 +85,10 @@ def _run(arguments: argparse.Namespace, console: Console) -> Exit:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: console.caution(str(message))
-            return command.run(arguments, console)
+            yield
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-        jax.config.update("jax_enable_x64", was_x64)
 
 
 def _explain(error: BaseException, command: str) -> tuple[Exit, str]:
