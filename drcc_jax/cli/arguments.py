@@ -2,10 +2,12 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from drcc_jax import __version__
+from drcc_jax.exceptions import InputError
 
 RTS_GMLC = "rts-gmlc"
 
@@ -50,6 +52,7 @@ examples:
   drcc-jax calibrate --errors rts-gmlc    the same, with a year of RTS-GMLC wind errors
   drcc-jax calibrate --case rts-gmlc      the 73-bus RTS-GMLC system and its own errors
   drcc-jax calibrate --case case118.m --buses 59 116 --forecast 42 42 --errors errors.csv
+  drcc-jax calibrate --case rts-gmlc --outages all --outage-scale 1.3
   drcc-jax sensitivity --sweep load --values 0.9 1 1.1 --relative
   drcc-jax evaluate results/calibrate/result.json --errors next_year.csv
   drcc-jax backtest --case rts-gmlc       learn on half a year, and operate through the rest
@@ -113,6 +116,18 @@ def build_parser() -> argparse.ArgumentParser:
             add_group(command)
         command.set_defaults(out=f"results/{name}")
     return parser
+
+
+def row_of(names: Sequence[str], given: str, flag: str) -> int:
+    """The row, from 0, that a name or a number from 1 stands for."""
+    if list(names).count(given) == 1:
+        return list(names).index(given)
+    if given.isdecimal() and 1 <= int(given) <= len(names):
+        return int(given) - 1
+    raise InputError(
+        f"{flag}: {given!r} does not single out a row. Give a name such as {names[0]!r}, or a "
+        f"number from 1 to {len(names)}."
+    )
 
 
 def _tuning(parser: argparse.ArgumentParser) -> None:
@@ -244,6 +259,22 @@ def _system(parser: argparse.ArgumentParser, one_hour: bool = True) -> None:
     for key, (metavar, meaning) in GENERATOR_OPTIONS.items():
         add(FLAG_OF_KEYWORD[key], nargs="+", type=float, metavar=metavar, help=meaning)
     add("--no-reserve", nargs="+", metavar="ROW", help="bar these, by name or row from 1")
+    _outages(parser)
+
+
+def _outages(parser: argparse.ArgumentParser) -> None:
+    # Absent unless given, as a checkpoint is named after the flags.
+    add = parser.add_argument_group("outages", argument_default=argparse.SUPPRESS).add_argument
+    add(
+        "--outages",
+        nargs="+",
+        metavar="WHICH",
+        help="keep every flow within its limit after the loss of any one of these: all; branches "
+        "by name or row from 1; or a MATPOWER contingency table",
+    )
+    meaning = "the limit after an outage (default emergency: RATE_C, else B, else A)"
+    add("--outage-rating", choices=["emergency", "normal"], help=meaning)
+    add("--outage-scale", type=_factor, metavar="FACTOR", help="on that limit (default 1)")
 
 
 def _errors(parser: argparse.ArgumentParser) -> None:
@@ -334,6 +365,12 @@ def _forecast(text: str) -> float:
 def _size(text: str) -> float:
     if _number(text) < 0:
         raise argparse.ArgumentTypeError(f"must be at least 0, but is {text}")
+    return float(text)
+
+
+def _factor(text: str) -> float:
+    if _number(text) <= 0:
+        raise argparse.ArgumentTypeError(f"must be above 0, but is {text}")
     return float(text)
 
 

@@ -7,9 +7,12 @@ import shutil
 import sys
 import textwrap
 import time
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 from drcc_jax.cli.arguments import FLAG_OF_KEYWORD
+
+if TYPE_CHECKING:
+    from drcc_jax.report.page import Section
 
 _WIDEST = 100
 _SPELT_OUT = {"ε": "eps", "μ": "mu", "Σ": "Sigma", "κ": "kappa", "−": "-", "·": "*", "≥": ">="}
@@ -34,11 +37,16 @@ class Exit(enum.IntEnum):
 
 
 class Console:
-    """Prints, and keeps for the report the ``notes`` on the input and the ``cautions``."""
+    """Prints, and keeps for the report the ``notes`` on the input and the ``cautions``.
+
+    ``records`` are further entries of the result file, and ``appendices`` sections of the page.
+    """
 
     def __init__(self, quiet: bool) -> None:
         self.notes: list[str] = []
         self.cautions: list[str] = []
+        self.records: dict[str, object] = {}
+        self.appendices: list[Section] = []
         self._quiet, self._start = quiet, time.monotonic()
 
     def progress(self, text: str) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from drcc_jax.arrays import Floats
 from drcc_jax.cli import errors as tables
+from drcc_jax.cli import outages
 from drcc_jax.cli.console import Console, Exit
 from drcc_jax.cli.errors import Errors
 from drcc_jax.cli.folder import Folder
@@ -55,6 +56,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
     folder = Folder(argparse.Namespace(**vars(arguments) | {"policy": str(path)}), names)
     console.progress("Reading the input.")
     policy = load_policy(path)
+    outages.announce(policy.system, console)
     source = _source(policy, path)
     arguments = source.filled_in(arguments)
     if not tables.chosen_columns(arguments) and not all(map(str.isdecimal, policy.sites or ())):

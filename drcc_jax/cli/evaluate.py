@@ -11,6 +11,7 @@ import pandas as pd
 
 from drcc_jax.calibration import Calibration, load_calibration
 from drcc_jax.cli import errors as history
+from drcc_jax.cli import outages
 from drcc_jax.cli.console import Console, Exit
 from drcc_jax.cli.errors import Errors
 from drcc_jax.cli.folder import RESULT, Folder, read_report
@@ -40,6 +41,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
     folder = Folder(argparse.Namespace(**vars(arguments) | {"result": str(path)}))
     console.progress("Reading the input.")
     result, original = load_calibration(path), _original(path)
+    outages.announce(result.system, console)
     errors = _scaled(_read(arguments, result, original, console), arguments, original, console)
     console.note(f"Errors: {errors.describe()}")
     counted, certificate = result.evaluate(errors.frame, independent=arguments.independent)

@@ -70,6 +70,7 @@ class Folder:
     def _check_inputs(self, arguments: argparse.Namespace, present: list[str]) -> None:
         flags = filter(None, (getattr(arguments, flag, None) for flag in _INPUT_FLAGS))
         given = [text for value in flags for text in ([value] if isinstance(value, str) else value)]
+        given += [text for text in getattr(arguments, "outages", ()) if not Path(text).is_dir()]
         outputs = [self.path / name for name in present] + [self.path] * self.path.exists()
         for source in (Path(text).expanduser() for text in given):
             if source.exists() and any(map(source.samefile, outputs)):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from drcc_jax.cli import errors as history
-from drcc_jax.cli.arguments import GENERATOR_OPTIONS, RTS_GMLC
+from drcc_jax.cli import outages
+from drcc_jax.cli.arguments import GENERATOR_OPTIONS, RTS_GMLC, row_of
 from drcc_jax.cli.console import Console
 from drcc_jax.cli.errors import PAPER_STD, Errors, one_or_all
 from drcc_jax.datasets import rts_gmlc_system
@@ -47,6 +48,10 @@ def load_problem(
     if "reserve_cost" not in settings:
         settings["reserve_cost"] = _default_reserve_cost(grid, settings, console)
     system = System(grid, **settings)
+    asked = outages.chosen(arguments, system)
+    if asked.lost is not None:
+        system = System(grid, **settings, outages=asked.lost, outage_limits=asked.limits)
+        outages.announce(system, console, asked)
     if errors is None:
         errors = history.synthetic(arguments, system.forecast, console)
         errors = _scaled(errors, arguments, console)
@@ -55,18 +60,6 @@ def load_problem(
     shown = [f"{name} at bus {bus}, forecast {mw:,.1f} MW" for name, bus, mw in sites]
     console.note(f"Sites: {'; '.join(shown[:4])}{'; ...' if len(shown) > 4 else '.'}")
     return system, errors
-
-
-def row_of(names: Sequence[str], given: str, flag: str) -> int:
-    """The row, from 0, that a name or a number from 1 stands for."""
-    if list(names).count(given) == 1:
-        return list(names).index(given)
-    if given.isdecimal() and 1 <= int(given) <= len(names):
-        return int(given) - 1
-    raise InputError(
-        f"{flag}: {given!r} does not single out a row. Give a name such as {names[0]!r}, or a "
-        f"number from 1 to {len(names)}."
-    )
 
 
 def with_default_errors(arguments: argparse.Namespace) -> argparse.Namespace:

@@ -57,7 +57,8 @@ def publish(
     console: Console,
 ) -> None:
     console.progress("Drawing the report.")
-    sections = [*findings.sections, Section("About the input", items=console.notes)]
+    sections = [*findings.sections, *console.appendices]
+    sections.append(Section("About the input", items=console.notes))
     page = Page(findings.title, findings.answer, findings.facts, console.cautions, sections)
     files: dict[str, str | bytes] = {PAGE: render(page), **findings.files}
     files |= {f"{name}.png": chart.image("png") for name, chart in findings.images.items()}
@@ -70,6 +71,7 @@ def publish(
         "notes": console.notes,
         "arguments": vars(arguments),
         "errors": errors.record(),
+        **console.records,
         "files": [RESULT, *files],
         "tables": {key: table for key, table in findings.frames.items() if key not in _NOT_IN_JSON},
     }

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from drcc_jax.cli import sections, solve
+from drcc_jax.cli.arguments import row_of
 from drcc_jax.cli.console import Console, Exit
 from drcc_jax.cli.folder import Folder
-from drcc_jax.cli.problem import row_of
 from drcc_jax.cli.publish import Findings, publish
 from drcc_jax.exceptions import InputError
 from drcc_jax.report import plot_sweep

@@ -14,7 +14,7 @@ from drcc_jax.report.text import number, percent, shortened, spreadsheet_cell
 if TYPE_CHECKING:
     import pandas as pd
 
-_NAME_WIDTH = 60
+_NAME_WIDTH = 100
 _TERMINAL_WIDTH = 100
 _SHORTEST_NAME = 24
 _SHORTEST_HEADING_LINE = 11

@@ -11,33 +11,16 @@ from drcc_jax.studies.slopes import DISPATCH
 if TYPE_CHECKING:
     import pandas as pd
 
-_LIMITS = PerConstraint(
-    "maximum output", "minimum output", "up reserve", "down reserve", "forward flow", "reverse flow"
-)
-# Shares of the highest bus price and of a MW, below which a value is the solver's rounding.
-_NEGLIGIBLE = 1e-6
 
-
-def generator_table(point: Point, solution: Solution) -> "pd.DataFrame":
-    import pandas as pd
-
-    grid = point.layer.system.grid
-    columns = {name: np.asarray(getattr(solution, name)) for name in DISPATCH}
-    return pd.DataFrame(
-        {"bus": grid.buses.number[grid.generators.bus], **columns},
-        index=pd.Index(grid.generators.names, name="generator"),
-    )
+def generator_table(solution: Solution) -> "pd.DataFrame":
+    return solution.generator_table()[["bus", *DISPATCH]]
 
 
 def bus_table(point: Point, solution: Solution) -> "pd.DataFrame":
-    import pandas as pd
-
-    buses = point.layer.system.grid.buses
-    load = np.asarray(point.overrides.get("load", buses.load), float)
-    return pd.DataFrame(
-        {"name": buses.names, "load": load, "price": np.asarray(solution.prices)},
-        index=pd.Index(buses.number, name="bus"),
-    )
+    table = solution.bus_table()
+    load = point.overrides.get("load", point.layer.system.grid.buses.load)
+    table.insert(1, "load", np.asarray(load, float))
+    return table
 
 
 def line_table(point: Point, solution: Solution) -> "pd.DataFrame":
@@ -65,23 +48,3 @@ def line_table(point: Point, solution: Solution) -> "pd.DataFrame":
         },
         index=pd.Index(point.layer.system.grid.branches.names, name="line"),
     )
-
-
-def binding_table(point: Point, solution: Solution) -> "pd.DataFrame":
-    """The chance constraints that have a shadow price, dearest first."""
-    import pandas as pd
-
-    grid = point.layer.system.grid
-    elements = [grid.generators.names] * 4 + [grid.branches.names] * 2
-    # More room in a reserve constraint saves nothing where no reserve is held.
-    up, down = np.array([solution.reserve_up, solution.reserve_down]) > _NEGLIGIBLE
-    applies = PerConstraint(True, True, up, down, True, True)
-    threshold = _NEGLIGIBLE * (np.abs(solution.prices).max() or 1.0)
-    all_prices = map(np.asarray, solution.shadow_prices)
-    rows = [
-        (names[row], limit, row, prices[row])
-        for limit, names, prices, used in zip(_LIMITS, elements, all_prices, applies, strict=True)
-        for row in np.flatnonzero((prices > threshold) & used)
-    ]
-    table = pd.DataFrame(rows, columns=["element", "limit", "row", "shadow_price"])
-    return table.set_index("element").sort_values("shadow_price", ascending=False, kind="stable")

@@ -1,0 +1,121 @@
+"""The outages that the flags ask for, and what a report says about them."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from drcc_jax.arrays import Floats
+from drcc_jax.cli.arguments import row_of
+from drcc_jax.cli.console import Console
+from drcc_jax.exceptions import InputError
+from drcc_jax.grid import read_contingencies
+from drcc_jax.grid.notes import listing
+from drcc_jax.grid.outages import bridges
+from drcc_jax.opf.system import System
+from drcc_jax.report.page import Section
+
+_SENTENCES_SHOWN = 5
+
+
+class Outages(NamedTuple):
+    """``lost`` and ``limits`` are for :class:`System`; the rest is what it cannot know."""
+
+    lost: str | list[int] | None = None
+    limits: Floats | None = None
+    rating: str = ""
+    splitting: tuple[int, ...] = ()
+    not_modelled: tuple[str, ...] = ()
+
+
+def chosen(arguments: argparse.Namespace, system: System) -> Outages:
+    """``system`` has no outages yet."""
+    given, grid = vars(arguments), system.grid
+    if "outages" not in given:
+        if "outage_rating" in given or "outage_scale" in given:
+            raise InputError("--outage-rating and --outage-scale need --outages.")
+        return Outages()
+    limits, rating = system.outage_limits, system.outage_limit_source
+    if given.get("outage_rating") == "normal":
+        limits, rating = grid.branches.rating, "the normal ratings"
+    if (factor := given.get("outage_scale", 1.0)) != 1:
+        limits, rating = factor * limits, f"{factor:g} times {rating}"
+    is_default = factor == 1 and given.get("outage_rating") != "normal"
+    found = _lost(arguments.outages, system)
+    return found._replace(limits=None if is_default else limits, rating=rating)
+
+
+def announce(system: System, console: Console, asked: Outages | None = None) -> None:
+    """Say beside the answer what is secured. A saved system has nothing ``asked``."""
+    if not (len(system.outages) or len(system.skipped_outages)):
+        return
+    asked, branches = asked or Outages(), system.grid.branches
+    rating = asked.rating or system.outage_limit_source
+    skipped = [branches.names[row] for row in (*system.skipped_outages, *asked.splitting)]
+    summary = f"{len(system.outages):,} branch outage(s) count. Limits after an outage: {rating}."
+    if not np.isfinite(system.outage_limits[branches.in_service]).any():
+        summary += " No branch has such a limit, so the outages change nothing."
+    console.caution(summary)
+    if skipped:
+        console.caution(
+            f"{len(skipped):,} outage(s) are skipped, as the loss splits an island: "
+            f"{listing(skipped, 10)}."
+        )
+    if asked.not_modelled:
+        console.caution(f"Not modelled from the contingency table: {_some(asked.not_modelled)}")
+    console.records["outages"] = {
+        "count": len(system.outages),
+        "branches": [branches.names[row] for row in system.outages],
+        "skipped": skipped,
+        "not_modelled": list(asked.not_modelled),
+        "rating": rating,
+    }
+    items = [f"The loss of {name} splits an island, and is skipped." for name in skipped]
+    console.appendices.append(Section("Outages", summary, items=[*items, *asked.not_modelled]))
+
+
+def _lost(given: list[str], system: System) -> Outages:
+    grid, names = system.grid, system.grid.branches.names
+    if given == ["all"]:
+        return Outages("all")
+    splits = bridges(grid, system.power_flow)
+    if len(given) == 1 and _is_table(given[0], names):
+        table = read_contingencies(given[0], grid)
+        splitting = tuple(row for row in table.branches if splits[row])
+        lost = [row for row in table.branches if not splits[row]]
+        if not lost:
+            reasons = [f"The loss of {names[row]} splits an island." for row in splitting]
+            raise InputError(
+                f"{given[0]} has no outage that can be secured. {_some([*reasons, *table.skipped])}"
+            )
+        return Outages(lost, splitting=splitting, not_modelled=table.skipped)
+    words = [word for text in given for word in _words(text, names)]
+    rows = [row_of(names, word, "--outages") for word in words]
+    for row in rows:
+        start = f"--outages lists {names[row]} (row {row + 1})"
+        if not grid.branches.in_service[row]:
+            raise InputError(f"{start}, which is out of service.")
+        if splits[row]:
+            raise InputError(
+                f"{start}, whose loss splits an island, which no dispatch survives unchanged. "
+                "Leave it out, as --outages all does."
+            )
+    return Outages(rows)
+
+
+def _is_table(text: str, names: tuple[str, ...]) -> bool:
+    if text in names or text.isdecimal():
+        return False
+    return text.lower().endswith(".m") or Path(text).expanduser().is_file()
+
+
+def _words(text: str, names: tuple[str, ...]) -> list[str]:
+    is_list = text not in names and re.fullmatch(r"\d+(,\d+)*,?", text)
+    return text.rstrip(",").split(",") if is_list else [text]
+
+
+def _some(sentences: list[str] | tuple[str, ...]) -> str:
+    rest = len(sentences) - _SENTENCES_SHOWN
+    return " ".join(sentences[:_SENTENCES_SHOWN]) + f" There are {rest:,} more." * (rest > 0)
