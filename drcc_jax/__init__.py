@@ -27,7 +27,7 @@ _PUBLIC = {
     "report": (
         "plot_errors plot_frontier plot_line_loading plot_sensitivities plot_sweep plot_tuning"
     ),
-    "studies": "Sensitivity sensitivity sweep",
+    "studies": "Headroom Sensitivity headroom sensitivity sweep",
     "tables": "ErrorTable read_errors",
     "uncertainty": "Diagnosis Ellipsoid Formulation diagnose estimate multiplier synthetic_errors",
 }
@@ -75,7 +75,9 @@ if TYPE_CHECKING:
     from drcc_jax.report import plot_sensitivities as plot_sensitivities
     from drcc_jax.report import plot_sweep as plot_sweep
     from drcc_jax.report import plot_tuning as plot_tuning
+    from drcc_jax.studies import Headroom as Headroom
     from drcc_jax.studies import Sensitivity as Sensitivity
+    from drcc_jax.studies import headroom as headroom
     from drcc_jax.studies import sensitivity as sensitivity
     from drcc_jax.studies import sweep as sweep
     from drcc_jax.tables import ErrorTable as ErrorTable

@@ -1,6 +1,7 @@
-"""What each statistic costs, and how the answer moves as a parameter is swept."""
+"""What each statistic costs, how the answer moves in a sweep, and how much room is left."""
 
+from drcc_jax.studies.room import Headroom, headroom
 from drcc_jax.studies.sensitivities import Sensitivity, sensitivity
 from drcc_jax.studies.sweeps import sweep
 
-__all__ = ["Sensitivity", "sensitivity", "sweep"]
+__all__ = ["Headroom", "Sensitivity", "headroom", "sensitivity", "sweep"]

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from drcc_jax.arrays import Floats
 from drcc_jax.exceptions import InputError
 from drcc_jax.layer import DRCCLayer
+from drcc_jax.opf.inputs import default_keywords
 from drcc_jax.opf.solution import Solution
 from drcc_jax.uncertainty import Formulation, get_formulation, multiplier
 
@@ -44,6 +46,17 @@ class Point:
         correlation = np.clip(rows @ rows.T, -1, 1)
         np.fill_diagonal(correlation, 1)
         return correlation
+
+    def keyword(self, name: str) -> Floats:
+        """A numeric keyword of the call by row, whether it was given or is the system's own."""
+        defaults = default_keywords(self.layer.system)
+        if defaults[name] is None and name not in self.overrides:
+            return self.keyword("reserve_cost")
+        like = defaults["reserve_cost"] if defaults[name] is None else defaults[name]
+        value = _array(name, self.overrides.get(name, like))
+        if value.shape not in ((), np.shape(like)):
+            raise InputError(f"{name} has shape {value.shape}, but needs {np.shape(like)}.")
+        return np.broadcast_to(value, np.shape(like))
 
     def solve(self, throw: bool = False) -> Solution:
         arguments = self.mu, self.sigma_sqrt, self.applied_radius, self.multiplier

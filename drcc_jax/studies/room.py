@@ -1,0 +1,223 @@
+"""How much uncertainty a grid can carry, and which limits block more."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from drcc_jax.arrays import Floats
+from drcc_jax.exceptions import SolveError
+from drcc_jax.layer import DRCCLayer
+from drcc_jax.opf.solution import Solution, Status
+from drcc_jax.studies.limits import OWN_TERMS, Limits
+from drcc_jax.studies.point import Point, operating_point
+from drcc_jax.uncertainty import Ellipsoid
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from drcc_jax.studies.elastic import Elastic, Strain
+
+_PRECISION = 1e-6
+# The blockers are read this share past the margin, where they are strained and little else is.
+_JUST_PAST = 1e-4
+# Errors this many times the load and the largest limit stand for errors of any size.
+_BOUNDLESS = 1e3
+_LEAST_PRICE = 1e-5
+_TIE = 0.02
+_LIMITS_SHOWN = 3
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Headroom:
+    """What :func:`headroom` found.
+
+    Attributes:
+        margin: the largest multiplier · radius with a feasible dispatch. It is NaN if even 0 has
+            none, and inf if there is no largest.
+        limits: the limits that block more, those most to blame first. Each has the kind of
+            ``limit``, its element's ``row``, and the branch row that is ``lost`` (else −1).
+            ``margin_per_mw`` is the margin that a MW more room buys. Limits that are ``tied`` buy
+            that only if they are eased together. If the margin is NaN, ``relief`` has the MW by
+            which to ease each, with the least sum that makes margin 0 feasible.
+    """
+
+    margin: float
+    limits: "pd.DataFrame"
+
+    @property
+    def relief(self) -> float:
+        """The sum of the ``relief`` column, MW: 0 if there is a margin, NaN if none would do."""
+        if not np.isnan(self.margin):
+            return 0.0
+        return float(self.limits["relief"].sum(skipna=False)) if len(self.limits) else np.nan
+
+    def blame(self, count: int = _LIMITS_SHOWN) -> list[str]:
+        """The first limits of the table, in words."""
+        lines = []
+        for name, row in self.limits.iloc[:count].iterrows():
+            text = f"{name}: {row['limit']}"
+            if row["limit"] == OWN_TERMS:
+                text = f"{OWN_TERMS}: {name}"
+            elif np.isnan(self.margin):
+                text += f", {_megawatts(row['relief'])} MW short"
+            else:
+                text += f", a MW buys {row['margin_per_mw']:.3g}" + " (tied)" * row["tied"]
+            lines.append(text)
+        return lines
+
+    def __repr__(self) -> str:
+        head = f"the largest feasible margin is {self.margin:.5g}"
+        if np.isinf(self.margin):
+            head = "every margin is feasible"
+        elif np.isnan(self.margin):
+            head = "no margin is feasible"
+            head += f"; {_megawatts(self.relief)} MW of relief would do" * (self.relief >= 0)
+        rest = len(self.limits) - _LIMITS_SHOWN
+        more = [f"and {rest:,} more, in limits"] * (rest > 0)
+        return "\n  ".join([f"Headroom: {head}", *self.blame(), *more])
+
+
+def headroom(layer: DRCCLayer, stats: Ellipsoid, **keywords: Any) -> Headroom:
+    """Find the largest multiplier · radius with a feasible dispatch, and what blocks more.
+
+    The radius of ``stats`` plays no part, and a soft layer is answered for its hard problem. The
+    search runs in float64 whatever JAX's setting.
+
+    Args:
+        keywords: those of a call, such as ``load=`` or ``outage_limits=``.
+
+    Raises:
+        SolveError: if no solver can tell whether some margin is feasible.
+
+    >>> import drcc_jax as dj
+    >>> stats = dj.Ellipsoid([0.3, -0.2], [[4.4, 0.0], [1.0, 4.2]], 3.0)
+    >>> print(f"{dj.headroom(dj.DRCCLayer(dj.paper_system()), stats).margin:.3f}")
+    26.443
+    """
+    # Imported here because CVXPY takes a second to load.
+    from drcc_jax.studies.elastic import Elastic
+
+    keywords = {key: keywords[key] for key in keywords if key not in ("throw", "warm_start")}
+    with jax.enable_x64(True):
+        point = operating_point(layer, stats, None, None, 0.0, keywords)
+        point = dataclasses.replace(point, layer=_hard(layer), radius=np.asarray(1.0))
+        first = point.solve()
+        if first.status == Status.INVALID_INPUT:
+            point.solve(throw=True)  # This names the argument.
+        search = _Search(point, Elastic(point))
+        if not search.is_feasible(0.0):
+            return Headroom(np.nan, _relief(search.elastic))
+        low, high = search.bracket()
+    if np.isinf(high):
+        return Headroom(np.inf, _table(search.elastic.limits, None))
+    if search.widest is not None:
+        search.elastic.start_from(search.widest)
+    past = high + _JUST_PAST * max(high, search.small)
+    # A step back, so that rounding to float32 does not take a caller over the edge.
+    return Headroom(low * (1 - _PRECISION), _blockers(search.elastic, past))
+
+
+def _hard(layer: DRCCLayer) -> DRCCLayer:
+    if not layer.options["soft"] and layer.options["fallback"]:
+        return layer
+    backend = layer.backend if layer.is_extended else "structured"
+    return layer.with_options(backend=backend, soft=False, penalty=None, fallback=True)
+
+
+class _Search:
+    """Bisects: whatever is feasible at one margin is feasible at any smaller one.
+
+    Attributes:
+        widest: the solution at the largest margin that the layer solved.
+        small: a margin that moves a thousandth of the load.
+    """
+
+    def __init__(self, point: Point, elastic: "Elastic") -> None:
+        self.point, self.elastic = point, elastic
+        self.widest: Solution | None = None
+        bounds, spread = elastic.limits.bounds, float(np.linalg.norm(point.sigma_sqrt, 2))
+        load = float(np.nansum(np.abs(point.keyword("load")))) or 1.0
+        largest = np.max(np.abs(bounds), where=np.isfinite(bounds), initial=load)
+        self.small = 1e-3 * load / spread if spread else np.inf
+        self._ceiling = _BOUNDLESS * largest / spread if spread else 0.0
+
+    def is_feasible(self, margin: float) -> bool:
+        """A stall or a full working set proves nothing, so the constraints alone then decide."""
+        solution = dataclasses.replace(self.point, multiplier=np.asarray(margin)).solve()
+        if solution.ok:
+            self.widest = jax.device_get(solution)
+        elif solution.status != Status.INFEASIBLE:
+            return self.elastic.evenly(margin).least <= self.elastic.negligible
+        return bool(solution.ok)
+
+    def bracket(self) -> tuple[float, float]:
+        low, high = 0.0, 64 * self.small
+        while low < self._ceiling and self.is_feasible(high):
+            low, high = high, 4 * high
+        if low >= self._ceiling:
+            return low, np.inf
+        while high - low > _PRECISION * max(high, 1e-2 * self.small):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.is_feasible(middle) else (low, middle)
+        return low, high
+
+
+def _blockers(elastic: "Elastic", margin: float) -> "pd.DataFrame":
+    """The strain is 0 at the edge, so a limit's price over the strain's slope is what it buys."""
+    strain = elastic.evenly(margin)
+    own = elastic.point.layer.is_extended
+    own = own and elastic.evenly(margin, terms=False).least < 0.5 * strain.least
+    if np.isinf(strain.least):
+        return _table(elastic.limits, None, own=own)
+    if not strain.slope > 0:
+        raise SolveError("The solvers disagree on whether a dispatch is feasible near the edge.")
+    # Where the prices are not unique, easing the limits unevenly changes them.
+    extra = np.random.default_rng(0).uniform(0, strain.least / 2, len(strain.prices))
+    other = elastic.evenly(margin, extra)
+    buys = strain.prices / strain.slope
+    tied = ~np.isclose(other.prices / other.slope, buys, rtol=_TIE, atol=0)
+    return _table(elastic.limits, strain, "margin_per_mw", buys, tied, own)
+
+
+def _relief(elastic: "Elastic") -> "pd.DataFrame":
+    strain = elastic.in_total()
+    own = False
+    if elastic.point.layer.is_extended:
+        without = elastic.in_total(terms=False)
+        own = without.least + elastic.negligible < strain.least
+        strain = without if np.isinf(strain.least) else strain
+    given = np.where(strain.given > elastic.negligible, strain.given, 0.0)
+    return _table(elastic.limits, strain, "relief", given, own=own)
+
+
+def _table(
+    limits: Limits,
+    strain: "Strain | None",
+    column: str = "relief",
+    values: Floats | None = None,
+    tied: np.ndarray | None = None,
+    own: bool = False,
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    count = len(limits.bounds)
+    values = np.zeros(count) if values is None else values
+    order = np.argsort(-values / (values.max() or 1.0), stable=True)
+    numbers = order[values[order] > _LEAST_PRICE * values.max() * (column != "relief")]
+    columns = dict.fromkeys(("margin_per_mw", "relief"), np.full(count, np.nan)) | {column: values}
+    columns["tied"] = np.zeros(count, bool) if tied is None else tied
+    table = limits.table(numbers, np.full(count, -1) if strain is None else strain.lost, **columns)
+    if not own:
+        return table
+    row = pd.DataFrame(
+        [(OWN_TERMS, -1, -1, np.nan, np.nan, False)],
+        index=pd.Index(["constraints= and cost="], name="element"),
+        columns=table.columns,
+    )
+    return pd.concat([row, table]) if len(table) else row
+
+
+def _megawatts(value: float) -> str:
+    return f"{value:,.2f}" if value >= 1 else f"{value:.3g}"
