@@ -14,7 +14,7 @@ import pandas as pd
 
 from drcc_jax.calibration import Calibration, calibrate
 from drcc_jax.calibration.stages import Progress
-from drcc_jax.cli import comparison, sections
+from drcc_jax.cli import blocked, comparison, sections
 from drcc_jax.cli.console import Console, Exit
 from drcc_jax.cli.errors import Errors
 from drcc_jax.cli.folder import Folder
@@ -23,7 +23,7 @@ from drcc_jax.cli.publish import Findings, publish
 from drcc_jax.cli.staging import made_for_now
 from drcc_jax.exceptions import InputError, SolveError
 from drcc_jax.layer import DRCCLayer
-from drcc_jax.opf.solution import PerConstraint
+from drcc_jax.opf.solution import PerConstraint, Status
 from drcc_jax.report import plot_tuning
 from drcc_jax.report.figures import Chart
 from drcc_jax.report.page import Section
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
     if checkpoint.exists():
         console.progress(f"Resuming from {checkpoint}.")
     options = {key: getattr(arguments, key) for key in _OPTIONS}
-    with _kept_to_resume(checkpoint):
+    with _kept_to_resume(checkpoint), _explained(layer, errors, arguments):
         result = calibrate(
             layer,
             errors.frame,
@@ -60,6 +60,11 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
         )
         for note in (*result.notes, *result.certificate.notes):
             console.caution(note)
+        if not result.reached:
+            lines = _headroom(layer, result.stats, errors.values[result.split.tuning], arguments)
+            console.caution(
+                " ".join(line.strip().rstrip(".") + "." * (line[-1] != ":") for line in lines)
+            )
         publish(
             _findings(layer, result, errors, arguments, console), errors, arguments, folder, console
         )
@@ -88,6 +93,25 @@ def _kept_to_resume(checkpoint: Path) -> Iterator[None]:
                 checkpoint.unlink(missing_ok=True)
             raise
         checkpoint.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _explained(layer: DRCCLayer, errors: Errors, arguments: argparse.Namespace) -> Iterator[None]:
+    try:
+        yield
+    except SolveError as error:
+        if Status.INFEASIBLE.message not in str(error):
+            raise
+        stats = estimate(errors.values, arguments.trim)
+        lines = _headroom(layer, stats, errors.values, arguments)
+        raise SolveError("\n".join(["There is no dispatch to calibrate.", *lines])) from error
+
+
+def _headroom(
+    layer: DRCCLayer, stats: Ellipsoid, rows: np.ndarray, arguments: argparse.Namespace
+) -> list[str]:
+    wanted = blocked.least_margin(layer, stats, rows, arguments.target)
+    return blocked.explanation(layer, stats, wanted, arguments, "Give a lower --target.", True)
 
 
 def _show_progress(console: Console, state: Progress) -> None:

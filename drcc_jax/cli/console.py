@@ -77,10 +77,13 @@ class Console:
         """Lines that are already laid out, after a blank one."""
         _write(sys.stdout, f"\n{text}")
 
-    def error(self, text: str) -> None:
+    def error(self, text: str, has_lines: bool = False) -> None:
         for caution in self.cautions:
             _write(sys.stderr, _wrapped(caution, "Note: "))
-        _write(sys.stderr, f"drcc-jax: {_printable(text)}")
+        first, *rest = text.split("\n") if has_lines else [text]
+        _write(sys.stderr, f"drcc-jax: {_printable(first)}")
+        for line in rest:
+            _write(sys.stderr, _wrapped(line.strip(), "    " if line[:1] == " " else "  "))
 
 
 def in_flags(message: str) -> str:

@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.traceback:
             raise
         code, message = _explain(error, arguments.command)
-        console.error(message)
+        console.error(message, has_lines=code == Exit.NO_SOLUTION)
         return int(code)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from drcc_jax.calibration.storage import solution_record
-from drcc_jax.cli import comparison, sections
+from drcc_jax.cli import blocked, comparison, sections
 from drcc_jax.cli.console import Console, Exit
 from drcc_jax.cli.errors import Errors
 from drcc_jax.cli.folder import Folder
@@ -66,7 +66,7 @@ def solved(job: Job, console: Console, jacobian: bool) -> tuple[Findings, Sensit
     chosen = table.loc[name]
     if chosen["status"] != "solved":
         console.block(shown.as_text())
-        raise SolveError(_failure(name, chosen["status"]))
+        raise SolveError(_failure(job, name, chosen))
     curve = comparison.frontier(layer, stats, table, rows)
     console.progress(f"Differentiating the cost{' and the dispatch' * jacobian}.")
     study = sensitivity(layer, stats, eps, formulation, jacobian=jacobian)
@@ -102,14 +102,15 @@ def solved(job: Job, console: Console, jacobian: bool) -> tuple[Findings, Sensit
     return findings, study
 
 
-def _failure(name: str, status: str) -> str:
-    if status != "infeasible":
-        return Status[status.upper()].message
-    return (
-        f"The {name} problem is infeasible: no dispatch meets the load and keeps this margin on "
-        "every limit. Try a larger --eps or another --formulation, --soft to see what is short, or "
-        "drcc-jax calibrate to find the reliability that can be reached."
+def _failure(job: Job, name: str, row: pd.Series) -> str:
+    if row["status"] != "infeasible":
+        return Status[row["status"].upper()].message
+    smaller = (
+        "Give a larger --eps or another --formulation, or run drcc-jax calibrate to find the "
+        "reliability that can be reached. --soft shows what is short."
     )
+    lines = blocked.explanation(job.layer, job.stats, row["margin"], job.arguments, smaller)
+    return "\n".join([f"The {name} problem is infeasible.", *lines])
 
 
 def _caution_on_slack(solution: Solution, console: Console) -> None:

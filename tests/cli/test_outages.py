@@ -1,6 +1,7 @@
 """``--outages``, and what a command says when there is no dispatch."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +83,7 @@ def test_a_table_is_never_overwritten():
 
 def test_a_calibration_keeps_its_outages(errors):
     write_errors("old.csv", errors, ["a", "b"])
-    write_errors("new.csv", 1.5 * errors[::-1], ["a", "b"])
+    write_errors("new.csv", 4 * errors[::-1], ["a", "b"])
     flags = "--outages", "all", "--outage-scale", "1.1", "--backend", "structured", "--steps", "0"
     assert run("calibrate", "--errors", "old.csv", *flags, "--out", "a", "--traceback").code == 0
     saved = dj.load_calibration("a/result.json")
@@ -95,6 +96,20 @@ def test_a_calibration_keeps_its_outages(errors):
     outcome = run("evaluate", "a", "--errors", "new.csv", "--traceback")
     assert "6 branch outage(s)" in outcome.out
     assert "after the loss of" in outcome.out
-    counted = dj.reliability(saved.system, saved.solution, 1.5 * np.asarray(errors)).joint
+    counted = dj.reliability(saved.system, saved.solution, 4 * np.asarray(errors)).joint
     result = json.loads(Path("results/evaluate/result.json").read_text())
     assert_allclose(result["reliability"], counted)
+
+
+@pytest.mark.parametrize("command", [["solve"], ["calibrate", "--steps", "0"]])
+def test_no_dispatch_ends_in_advice_that_works(command):
+    flags = *command, "--backend", "structured", "--outages", "all", "--outage-scale"
+    outcome = run(*flags, "0.5")
+    assert outcome.code == 1
+    assert re.search(r"Margin wanted: [a-z ]*[\d.]+ standard .* Margin possible: none", outcome.err)
+    assert re.search(r"Most to blame: line \S+ after the loss of line .* MW short", outcome.err)
+    assert not Path("results").exists()
+    scale = float(re.search(r"--outage-scale ([\d.]+) gives that margin", outcome.err)[1])
+    if command == ["solve"]:
+        assert "Margin possible" in run(*flags, scale - 0.01).err
+        assert run(*flags, scale).code == 0
