@@ -1,6 +1,5 @@
 """Conditions that keep their meaning under ``vmap`` and ``shard_map``."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -28,15 +27,14 @@ def either(needed: jax.Array, general: Callable[..., Any], quick: Callable[..., 
     A batch takes ``general`` if any item needs it.
     """
 
-    def chosen(needed: jax.Array, *args: Any) -> Any:
+    def chosen(*args: Any) -> Any:
         return lax.cond(
             in_any_item(needed),
             lambda: per_device(general(*args)),
             lambda: per_device(quick(*args)),
         )
 
-    # Recomputing spares the quick branch from filling the general one's residuals with zeros.
-    return functools.partial(jax.checkpoint(chosen, prevent_cse=False), needed)
+    return chosen
 
 
 @jax.custom_batching.custom_vmap

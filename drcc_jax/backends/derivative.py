@@ -9,7 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from drcc_jax.arrays import Array
@@ -18,7 +20,7 @@ from drcc_jax.backends.found import Found, overflows, resized
 from drcc_jax.backends.precision import in_float64
 from drcc_jax.opf.lines import Lines, Slots
 from drcc_jax.opf.model import Instance
-from drcc_jax.opf.reduced import Point, lagrangian, objective, on_its_bounds
+from drcc_jax.opf.reduced import Point, added, lagrangian, objective, on_its_bounds
 
 LinearSolve = Callable[[Instance, Found, Point], Point]
 
@@ -93,14 +95,26 @@ def differentiable_optimum(
         local = lines.local(instance, every_slot)
         return objective(local, on_its_bounds(local, found.point))
 
-    @value_of.defjvp
+    @functools.partial(value_of.defjvp, symbolic_zeros=True)
     @in_float64
     def value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         instance, found = primals
+        leaves, structure = jax.tree.flatten(instance)
+        changes = jax.tree.leaves(tangents[0])
+        moving = {at: leaves[at] for at, one in enumerate(changes) if type(one) is not SymbolicZero}
+
+        # Taken whole inside the condition, so that nothing but the gradient has to leave it.
+        def gradient_in(count: int, moving: dict[int, Array], *held: Any) -> dict[int, Array]:
+            def lagrangian_of(moved: dict[int, Array]) -> Array:
+                merged = [moved.get(at, leaf) for at, leaf in enumerate(leaves)]
+                return lagrangian_in(count, jax.tree.unflatten(structure, merged), *held)
+
+            return jax.grad(lagrangian_of)(moving)
+
         held = found.slots, *exact_point(instance, found)
-        lagrangian_at = in_enough_slots(lagrangian_in, found)
-        _, change = jax.jvp(lambda i: lagrangian_at(i, *held), (instance,), tangents[:1])
-        return value_of(instance, found), change
+        gradient = in_enough_slots(gradient_in, found)(per_device(moving), *held)
+        value = value_of(instance, found)
+        return value, added([jnp.sum(gradient[at] * changes[at]) for at in moving] or [0 * value])
 
     found = per_device(found)
     return value_of(instance, found), exact_point(instance, found)[0]

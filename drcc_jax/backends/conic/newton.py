@@ -63,15 +63,17 @@ class Linearisation:
 
     def is_degenerate(self) -> bool:
         """Whether a limit is both tight and free, or an arbitrary question gets a huge answer."""
-        A, cones = self.program.A, self.program.cones
+        b, cones = self.program.b, self.program.cones
         linear = slice(cones.zero, cones.zero + cones.nonnegative)
         right = np.random.default_rng(0).uniform(-1, 1, len(self.residuals))
-        # An empty row, such as the balance of errors in an island with no site, asks nothing.
-        right[len(self.x) :] *= abs(A) @ np.ones(len(self.x)) > 0
+        # No input moves a bound of zero, as in d ≥ 0, or the tip of a cone alone.
+        moves, heads = b != 0, linear.stop + np.cumsum([0, *cones.second_order])[:-1]
+        moves[linear.stop :] &= np.isin(np.arange(linear.stop, len(b)), heads)
+        right[len(self.x) :] *= moves
         self.factorise()
         parts = np.split(self.v[linear.stop :], np.cumsum(cones.second_order, dtype=int))[:-1]
         off_edge = [abs(part[0]) - np.linalg.norm(part[1:]) for part in parts]
-        tight = np.abs(np.append(self.v[linear], off_edge)) < COINCIDENCE
+        tight = np.abs(np.append(self.v[linear][moves[linear]], off_edge)) < COINCIDENCE
         return bool(tight.any() or not np.abs(self._factors.solve(right)).max() < SINGULAR)
 
     def solve(self, right: np.ndarray) -> np.ndarray:

@@ -22,9 +22,11 @@ from drcc_jax.backends.kernel.structures import (
     SPREAD,
     TILT,
     Floats,
+    Local,
     Point,
     Problem,
     larger,
+    mix,
 )
 from drcc_jax.backends.method import DUAL_REGULARISATION, TILT_WEIGHT, USUAL_MULTIPLIER
 
@@ -81,24 +83,40 @@ def evaluate(
             error = larger(error, abs(values[side, row]) * (100 if side else 1) / (1 + abs(target)))
 
     row_forces(factors, local.responds, on_rows, residuals.x)
-    limit_values(local.normals, point.x, residuals.local)
-    for unit in range(point.x.shape[1]):
-        for limit in range(len(point.local)):
-            value = residuals.local[limit, unit] - local.bounds[limit, unit]
-            residuals.local[limit, unit] = value
-            error = larger(error, abs(value) if point.local[limit, unit] > 0 else value)
-        for variable in range(len(point.x)):
-            slope, size = local.linear[variable, unit], 1 + abs(local.linear[variable, unit])
-            for limit in range(len(point.local)):
-                if point.local[limit, unit] > 0:
-                    force = local.normals[variable, limit, unit] * point.local[limit, unit]
-                    slope, size = slope + force, size + abs(force)
-            slope += local.quadratic[variable, unit] * point.x[variable, unit]
-            residuals.x[variable, unit] += slope
-            error = larger(error, abs(residuals.x[variable, unit]) / size)
-    if error != error:
-        error = np.inf
+    error = _evaluate_units(local, point, residuals, error)
     return error, larger(error, TILT_WEIGHT * tilt_error)
+
+
+@in_place
+def _evaluate_units(local: Local, point: Point, residuals: Point, error: float) -> float:
+    """Add the units' own terms to the gradient, and their violations to ``error``; inf for NaN."""
+    signed, values, gradient = point.local, residuals.local, residuals.x
+    for limit in range(len(signed)):
+        for unit in range(signed.shape[1]):
+            values[limit, unit] = signed[limit, unit] if signed[limit, unit] > 0 else 0.0
+    add_limit_forces(local.normals, values, gradient)
+    total = error
+    for variable in range(len(gradient)):
+        for unit in range(gradient.shape[1]):
+            slope = local.quadratic[variable, unit] * point.x[variable, unit]
+            gradient[variable, unit] += slope + local.linear[variable, unit]
+            total += gradient[variable, unit]
+        for unit in range(gradient.shape[1]):
+            if abs(gradient[variable, unit]) > error:
+                # Relative to the terms that should have cancelled.
+                size = 1 + abs(local.linear[variable, unit])
+                for limit in range(len(signed)):
+                    size += abs(local.normals[variable, limit, unit]) * values[limit, unit]
+                error = larger(error, abs(gradient[variable, unit]) / size)
+    limit_values(local.normals, point.x, values)
+    mix(values, 1.0, local.bounds, -1.0)
+    for limit in range(len(signed)):
+        for unit in range(signed.shape[1]):
+            value = values[limit, unit]
+            violation = abs(value) if signed[limit, unit] > 0 else value
+            if violation > error:
+                error = violation
+    return error if abs(total) < np.inf else np.inf
 
 
 @in_place

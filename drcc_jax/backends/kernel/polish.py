@@ -64,11 +64,7 @@ def polish(
         return error, steps, False
 
     # The last step's factors answer an arbitrary question with a huge step if they are singular.
-    coincides = _probe(point.local, point.local.shape[1], residuals.local)
-    coincides |= _probe(coupled[:2], count, residuals.coupled)
-    for unit in range(point.x.shape[1]):
-        for variable in range(len(point.x)):
-            residuals.x[variable, unit] = _arbitrary(variable + 3, unit)
+    coincides = _probe(problem, point, residuals)
     active_set.solve(normals, point, shape, system, residuals, change)
     return error, steps, coincides or not size_of(change) < SINGULAR
 
@@ -103,15 +99,26 @@ def _until_sign_change(signed: Floats, reached: Floats, change: Floats, count: i
 def _arbitrary(line: int, index: int) -> float:
     """A number between −1 and 1 with no pattern that a grid could share."""
     mixed = (7919 * line + index + 1) * 40503
-    return ((mixed * mixed) % 2003) / 1001 - 1
+    return ((mixed * mixed >> 12) & 1023) / 512 - 1
 
 
 @in_place
-def _probe(signed: Floats, count: int, right: Floats) -> bool:
-    """Ask each constraint for an arbitrary change. Returns whether one is both tight and free."""
-    coincides = False
-    for line in range(len(signed)):
-        for index in range(count):
-            right[line, index] = _arbitrary(line + len(signed) * 5, index)
-            coincides |= abs(signed[line, index]) < COINCIDENCE
+def _probe(problem: Problem, point: Point, right: Point) -> bool:
+    """Write an arbitrary change of every cost and limit. Returns whether one is tight and free.
+
+    No input moves d ≥ 0, or one face of a row alone, or crosses a unit's limits where they are
+    equal. So that these depend on each other is harmless.
+    """
+    bounds, coupled, coincides = problem.local.bounds, point.coupled, False
+    for variable in range(len(right.x)):
+        for unit in range(bounds.shape[1]):
+            right.x[variable, unit] = _arbitrary(variable, unit)
+    for limit in range(len(bounds)):
+        for unit in range(bounds.shape[1]):
+            moves = (limit != 2) & ((limit > 1) | (bounds[0, unit] != -bounds[1, unit]))
+            right.local[limit, unit] = moves * _arbitrary(limit + 4, unit)
+            coincides |= moves & (abs(point.local[limit, unit]) < COINCIDENCE)
+    for row in range(problem.rows.shape[1]):
+        right.coupled[0, row] = right.coupled[1, row] = _arbitrary(3, row)
+        coincides |= abs(larger(coupled[0, row], coupled[1, row])) < COINCIDENCE
     return coincides

@@ -125,26 +125,21 @@ def _with_overloads(own: Local, overloads: int, penalty: float) -> Local:
         table[2 * variables : 3 * variables],
         table[3 * variables : 4 * variables],
     )
-    for unit in range(columns):
-        real = unit < units
-        local.responds[unit] = own.responds[unit] if real else 0.0
+    add_multiple(local.responds[:units], 1.0, own.responds)
+    for variable in range(variables):
+        for kind, part in enumerate((own.quadratic, own.linear, own.lowest, own.highest)):
+            add_multiple(table[kind * variables + variable, :units], 1.0, part[variable])
         for limit in range(limits):
-            local.bounds[limit, unit] = own.bounds[limit, unit] if real else 1.0
-        for variable in range(variables):
-            local.quadratic[variable, unit] = own.quadratic[variable, unit] if real else 1.0
-            if real:
-                local.linear[variable, unit] = own.linear[variable, unit]
-                local.lowest[variable, unit] = own.lowest[variable, unit]
-                local.highest[variable, unit] = own.highest[variable, unit]
-                for limit in range(limits):
-                    normals[variable, limit, unit] = own.normals[variable, limit, unit]
-        if not real:
-            local.quadratic[0, unit], local.linear[0, unit], local.highest[0, unit] = (
-                0.0,
-                penalty,
-                1e12,
-            )
-            normals[0, 1, unit], local.bounds[1, unit] = -1.0, 0.0
+            add_multiple(normals[variable, limit, :units], 1.0, own.normals[variable, limit])
+    for limit in range(limits):
+        add_multiple(local.bounds[limit, :units], 1.0, own.bounds[limit])
+    for column in range(units, columns):
+        for variable in range(1, variables):
+            local.quadratic[variable, column] = 1.0
+        for limit in range(limits):
+            local.bounds[limit, column] = 0.0 if limit == 1 else 1.0
+        local.linear[0, column], local.highest[0, column] = penalty, 1e12
+        normals[0, 1, column] = -1.0
     return local
 
 

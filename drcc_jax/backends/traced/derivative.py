@@ -45,10 +45,14 @@ def pseudo_solve(system: ActiveSystem, right: Point) -> Point:
 
 
 def is_degenerate(system: ActiveSystem) -> jax.Array:
-    """Whether a limit is both tight and free, or an arbitrary question gets a huge answer."""
-    point, random = system.point, np.random.default_rng(0)
-    right = Point(*(random.uniform(-1, 1, part.shape) for part in point))
+    """Whether a limit is both tight and free, or ``kernel.polish``'s probe gets a huge answer."""
+    point, bounds, random = system.point, system.problem.local.bounds, np.random.default_rng(0)
+    limit = np.arange(len(bounds))[:, None]
+    moves = (limit != 2) & ((limit > 1) | (bounds[0] != -bounds[1]))
+    x, local, faces = (random.uniform(-1, 1, part.shape) for part in point[:3])
+    right = Point(x, local * moves, faces[[0, 0]], np.zeros(point.balance.shape))
     system.factorise()
-    change, _ = system.solve(right._replace(balance=0 * right.balance), np.zeros(len(system.tilt)))
-    coincides = jnp.abs(ravel_pytree((point.local, point.faces))[0]) < COINCIDENCE
+    change, _ = system.solve(right, jnp.zeros(len(system.tilt)))
+    signed = jnp.append(jnp.where(moves, point.local, 1.0), jnp.maximum(*point.faces))
+    coincides = jnp.abs(signed) < COINCIDENCE
     return coincides.any() | ~(jnp.max(jnp.abs(ravel_pytree(change)[0])) < SINGULAR)
