@@ -249,7 +249,7 @@ class Rebuilt:
         return shares.T / shares.sum(axis=1)
 
 
-_CHECKED_FIELDS = "generation participation reserve_up reserve_down outage_overload dc_flows".split()
+_CHECKED_FIELDS = ["generation", "participation", "reserve_up", "reserve_down", "outage_overload", "dc_flows"]
 
 
 def _outputs(solution: dj.Solution) -> tuple:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
@@ -58,7 +59,21 @@ def differentiable_optimum(
         conditions = functools.partial(conditions_in, every_slot, instance, slots)
         return jax.jvp(conditions, (point,), (change,))[1]
 
-    solve = jax.jit(in_float64(linear_solve))
+    @jax.jit
+    @in_float64
+    def solve(instance: Instance, found: Found, right: Point) -> Point:
+        """Where d rests at 0, its equation and its limit's are solved exactly, by hand.
+
+        The terms of a unit that is priced never to run would drown all others in rounding.
+        """
+        rests = found.point.local[2] > 0
+        on_d = (np.arange(len(right.x)) == 1)[:, None] & rests
+        on_limit = (np.arange(len(right.local)) == 2)[:, None] & rests
+        change = linear_solve(instance, found, right._replace(x=jnp.where(on_d, 0.0, right.x)))
+        return change._replace(
+            x=jnp.where(on_d, -right.local[2], change.x),
+            local=change.local - jnp.where(on_limit, right.x[1], 0.0),
+        )
 
     @jax.custom_jvp
     def point_of(instance: Instance, found: Found) -> tuple[Point, Array]:

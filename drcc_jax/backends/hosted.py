@@ -14,6 +14,7 @@ from drcc_jax.backends.kernel.structures import FALLBACK, ITERATIONS, ROUGH, STA
 from drcc_jax.backends.precision import jit_float64
 from drcc_jax.backends.records import Records
 from drcc_jax.backends.seed import Seed
+from drcc_jax.backends.steps import Prepare, Search
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Instance
 from drcc_jax.opf.reduced import ConicAnswer, Point, Reduced
@@ -46,7 +47,9 @@ class HostedSolver:
         )
         self._records = Records(lines, seed.instance, seed.slots)
         self._network = self._records.network(seed.ids[: seed.likely])
-        self.search = jit_float64(self._traced_search)
+
+    def compiled_search(self, prepare: Prepare) -> Search:
+        return jit_float64(lambda inputs, start: self._traced_search(*prepare(inputs)[::2], start))
 
     def found(self, _: Instance, record: jax.Array) -> Found:
         return self._records.found(record)

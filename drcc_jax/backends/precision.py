@@ -53,23 +53,30 @@ def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
         changes = jax.tree.leaves(tangents)
         moving = [not isinstance(change, SymbolicZero) for change in changes]
 
+        # The linear map's structure holds its program, which JAX would cache without end.
+        structures = []
+
         def linearised(*leaves: Any) -> Any:
             def of_moving(*values: Any) -> Any:
                 return function(*jax.tree.unflatten(structure, _merge(moving, values, leaves)))
 
-            return jax.linearize(of_moving, *_where(moving, leaves))
+            result, linear = jax.linearize(of_moving, *_where(moving, leaves))
+            residuals, of_linear = jax.tree.flatten(linear)
+            structures.append(of_linear)
+            return result, residuals
 
         # Sealed in turn, for derivatives of higher order.
         program, shapes = jax.make_jaxpr(linearised, return_shape=True)(*leaves)
         outputs = _sealed(core.jaxpr_as_fun(program))(*leaves)
-        result, linear = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        result, residuals = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
         results, result_structure = jax.tree.flatten(result)
         real = [jax.dtypes.issubdtype(leaf.dtype, np.floating) for leaf in results]
 
-        def of_changes(linear: Any, *changes: Any) -> list[Any]:
+        def of_changes(residuals: list[Any], *changes: Any) -> list[Any]:
+            linear = jax.tree.unflatten(structures[0], residuals)
             return _where(real, jax.tree.leaves(linear(*changes)))
 
-        moved = _call(of_changes, (linear,), _where(moving, changes))
+        moved = _call(of_changes, (residuals,), _where(moving, changes))
         zeros = [SymbolicZero(jax.typeof(leaf).to_tangent_aval()) for leaf in results]
         return result, jax.tree.unflatten(result_structure, _merge(real, moved, zeros))
 

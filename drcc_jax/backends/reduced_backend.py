@@ -9,6 +9,7 @@ import numpy as np
 from drcc_jax.backends.derivative import differentiable_optimum
 from drcc_jax.backends.found import Found, WarmStart, WorkingSet
 from drcc_jax.backends.seed import Seed
+from drcc_jax.backends.steps import Prepare, Search
 from drcc_jax.opf.assembly import Optimum
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Accounts, Instance
@@ -21,11 +22,11 @@ _WORTH_TWO_SIZES = 100_000
 
 
 class Solver(Protocol):
-    def search(self, instance: Instance, valid: jax.Array, warm_start: WarmStart | None, /) -> Any:
-        """Find and check the optimum, in a form of the solver's own."""
+    def compiled_search(self, prepare: Prepare, /) -> Search:
+        """The warm start is a :class:`WarmStart` or None."""
 
     def found(self, instance: Instance, result: Any, /) -> Found:
-        """Read that form."""
+        """Read the search's result."""
 
     def solve(self, instance: Instance, found: Found, right: Point, /) -> Point:
         """The change of the point that changes the optimality conditions by ``right``."""
@@ -40,12 +41,12 @@ class ReducedBackend:
         saved = (seed.slots - usual) * len(lines.system.buses) ** 2
         self._usual_slots = usual if saved > _WORTH_TWO_SIZES else seed.slots
 
-    def search(self, instance: Instance, valid: jax.Array, warm_start: Any, _: object) -> Any:
-        fits = jax.tree.map(np.shape, warm_start) == self._state_shapes
-        return self._solver.search(instance, valid, warm_start if fits else None)
-
-    def extras(self, _: Accounts) -> None:
-        return None
+    def compiled_search(self, prepare: Prepare) -> Search:
+        search, shapes = self._solver.compiled_search(prepare), self._state_shapes
+        # Another layer's solution is no help, and no error.
+        return lambda inputs, start: search(
+            inputs, start if jax.tree.map(np.shape, start) == shapes else None
+        )
 
     def optimum(self, instance: Instance, accounts: Accounts, result: Any) -> Optimum:
         lines, units = self._lines, self._lines.model.units

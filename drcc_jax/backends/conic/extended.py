@@ -22,6 +22,7 @@ from drcc_jax.backends.conic.reduced_model import ConicData, ConicModel
 from drcc_jax.backends.conic.user_terms import UserTerms
 from drcc_jax.backends.precision import jit_float64
 from drcc_jax.backends.seed import Seed
+from drcc_jax.backends.steps import Prepare, Search
 from drcc_jax.opf.assembly import Optimum, Verdict
 from drcc_jax.opf.excess import split_excess, worst_rows
 from drcc_jax.opf.inputs import Inputs
@@ -101,21 +102,20 @@ class ExtendedBackend:
         self._blank = Polished(np.zeros(columns - 1), np.zeros(rows), np.zeros(rows))
         verdict = Verdict(np.int32(0), np.float64(0), np.int32(0), np.False_, np.False_)
         self._results = Layout((lines.slots(seed.ids), self._blank, verdict, np.float64(0)))
-        self._search = jit_float64(self._traced_search)
 
-    def extras(self, accounts: Accounts) -> _Extras:
+    def _extras(self, accounts: Accounts) -> _Extras:
         data, given = accounts.data, accounts.inputs.parameters or {}
         prices = data.reserve_prices + self._lines.model.units.shed * data.penalty
         prices = prices + held(xp.maximum(_LEAST_RESERVE_PRICE - prices, 0))
         return _Extras(accounts.reserves, prices, [given[name] for name in self.user_parameters])
 
-    def search(self, instance: Instance, valid: jax.Array, _: object, extras: _Extras) -> jax.Array:
-        return self._search(instance, valid, extras)
+    def compiled_search(self, prepare: Prepare) -> Search:
+        return jit_float64(lambda inputs, _: self._traced_search(*prepare(inputs)))
 
     def optimum(self, instance: Instance, accounts: Accounts, result: jax.Array) -> Optimum:
         layer, model = self.layer, self._model
         slots, point, verdict, cap = self._results.unpacked(result)
-        extras = self.extras(accounts)
+        extras = self._extras(accounts)
         program = self._canonical(instance, slots, extras, cap)
         value, x, z = differentiable_optimum(layer, program, *point)
         answer = model.answer(x[layer.columns[model.x.id]], z, layer.rows)
@@ -172,7 +172,8 @@ class ExtendedBackend:
             *extras.parameters,
         )
 
-    def _traced_search(self, instance: Instance, valid: jax.Array, extras: _Extras) -> jax.Array:
+    def _traced_search(self, instance: Instance, accounts: Accounts, valid: jax.Array) -> jax.Array:
+        extras = self._extras(accounts)
         arguments = Layout((instance, valid, extras))
 
         def search_each(results: Floats, vectors: Floats) -> None:

@@ -34,6 +34,7 @@ from drcc_jax.backends.method import DUAL_REGULARISATION, TILT_WEIGHT, USUAL_MUL
 # the norm bends in Newton's method and in truth, the row's price times kappa, and two spare ones.
 SLOPES, BEND, TRUE_BEND, STIFFNESS, SPARE = 0, 2, 3, 4, 5
 SHAPE_LINES = 7
+_HUGE_ENERGY_PRICE = 1e4
 
 
 @in_place
@@ -126,6 +127,8 @@ def factorise(problem: Problem, point: Point, shape: Floats, system: NewtonSyste
     price = 1.0
     for row in range(count):
         price = larger(price, larger(coupled[0, row], coupled[1, row]) / USUAL_MULTIPLIER)
+    for island in range(count, coupled.shape[1]):
+        price = larger(price, abs(coupled[0, island]) / _HUGE_ENERGY_PRICE)
     give = DUAL_REGULARISATION / price
     for limit in range(len(point.local)):
         for unit in range(point.local.shape[1]):

@@ -29,6 +29,7 @@ from drcc_jax.files import write_atomically
 from drcc_jax.opf import status, tolerances
 
 _LOG = logging.getLogger("drcc_jax.kernel")
+_COMPILING = "Compiling the solver. That takes some 20 seconds, once for each installation."
 # Numba's code lives as long as its dispatcher.
 _DISPATCHERS: list[CPUDispatcher] = []
 
@@ -62,7 +63,7 @@ def compiled(function: Callable[..., None], example: tuple) -> Callable[..., Non
     archive = cache_folder() / f"kernel-{_fingerprint(function)}.zip"
     with contextlib.suppress(OSError), tempfile.TemporaryDirectory(prefix="drcc-jax-") as folder:
         if not _unpack(archive, folder):
-            _LOG.info("Compiling the solver. That takes some seconds, once for each installation.")
+            _LOG.info(_COMPILING)
         before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
         try:
             dispatcher.enable_caching()
@@ -71,6 +72,10 @@ def compiled(function: Callable[..., None], example: tuple) -> Callable[..., Non
         dispatcher.compile(signature)
         if dispatcher.stats.cache_misses:
             write_atomically(archive, _packed(Path(folder)))
+    if not dispatcher.signatures:
+        # Even a temporary folder could not be written.
+        _LOG.info(_COMPILING)
+        _DISPATCHERS.append(dispatcher := numba.njit(function, nogil=True, **OPTIONS))
     return dispatcher.compile(signature)
 
 

@@ -36,9 +36,11 @@ _SIZE = 3
 
 @allocating
 def interior_point(
-    problem: Problem, system: NewtonSystem, tolerance: float, point: Point
+    problem: Problem, system: NewtonSystem, tolerance: float, price: float, point: Point
 ) -> tuple[bool, int]:
     """Iterate until the mean complementarity is below ``tolerance``, and write ``point``.
+
+    ``price`` is the size of the multipliers that it expects.
 
     Returns whether the problem proved infeasible, and the number of steps.
     """
@@ -46,17 +48,17 @@ def interior_point(
     residuals = Residuals(spare.x, spare.slack, spare.cone_slack)
     target, count = spare.dual, problem.rows.shape[1]
     scalings = zeros(4, count)
-    start(problem, iterate, step.x)
+    start(problem, price, iterate, step.x)
     infeasibility, steps = 1.0, 0
     while True:
         infeasible = find_residuals(problem, iterate, residuals)
         gap = _gap(iterate, step, 0.0, count)
-        finished = gap <= tolerance and infeasibility <= 10 * tolerance
+        finished = gap <= tolerance * price and infeasibility <= 10 * tolerance
         if infeasible or finished or steps == MOST_ITERATIONS:
             break
         steps += 1
         _weigh(problem.rows, iterate, scalings, system)
-        newton.factorise(problem, system, 1.0)
+        newton.factorise(problem, system, price)
         length = centre = trust = 0.0
         for corrects in range(2):
             _aim(iterate, step, scalings, trust, centre, target)

@@ -77,8 +77,8 @@ def cone_values(problem: Problem, x: Floats, values: Floats) -> None:
 
 
 @in_place
-def start(problem: Problem, iterate: Iterate, room: Floats) -> None:
-    """Every unit at the same fraction of its range, and all complementarities alike."""
+def start(problem: Problem, price: float, iterate: Iterate, room: Floats) -> None:
+    """Every unit at the same fraction of its range, and all complementarities ``price``."""
     local, factors, rows, targets = problem
     x, slack, dual, cone_slack, cone_dual = iterate
     variables, limits, units = local.normals.shape
@@ -86,16 +86,18 @@ def start(problem: Problem, iterate: Iterate, room: Floats) -> None:
     reach = 10.0
     for island in range(targets.shape[1]):
         reach += abs(targets[0, island])
-        cone_dual[0, count + island] = -1.0
+        cone_dual[0, count + island] = -price
     for unit in range(units):
         low = clipped(-reach, local.lowest[0, unit], local.highest[0, unit])
         high = clipped(reach, local.lowest[0, unit], local.highest[0, unit])
         # A very dear unit, such as soft mode's slack, starts at its cheap end, pressed hard.
-        dearness = local.linear[0, unit] if abs(local.linear[0, unit]) > DEAR else 0.0
+        dearness = (
+            local.linear[0, unit] / price if abs(local.linear[0, unit]) > DEAR * price else 0.0
+        )
         room[0, unit] = (high - low) / (1 + (high - low) * abs(dearness))
         room[1, unit] = room[0, unit] * local.responds[unit]
-        if local.linear[1, unit] > PROHIBITIVE:
-            room[1, unit] /= 1 + room[1, unit] * local.linear[1, unit]
+        if local.linear[1, unit] > PROHIBITIVE * price:
+            room[1, unit] /= 1 + room[1, unit] * local.linear[1, unit] / price
         x[0, unit] = high - room[0, unit] if dearness < 0 else low
     for side in range(2):
         wanted, available = 0.0, 0.0
@@ -117,16 +119,21 @@ def start(problem: Problem, iterate: Iterate, room: Floats) -> None:
                 if local.normals[2, limit, unit] < 0:
                     highest = larger(highest, slack[limit, unit] - local.bounds[limit, unit])
             x[2, unit] = highest + 1 if highest > -np.inf else 0.0
+        # What presses p on a limit presses d too, which that limit also bounds.
+        on_p, on_d = local.linear[0, unit] / price, local.linear[1, unit] / price
+        on_p, on_d = on_p if abs(on_p) > DEAR else 0.0, on_d if on_d > DEAR else 0.0
+        on_d += abs(on_p) * local.normals[1, 1 if on_p > 0 else 0, unit]
         for limit in range(limits):
             pressure, left = 0.0, local.bounds[limit, unit] - slack[limit, unit]
             if variables == 3:
                 left -= local.normals[2, limit, unit] * x[2, unit]
-            for side in range(2):
-                if limit < 3 and abs(local.linear[side, unit]) > DEAR:
-                    pressure -= local.normals[side, limit, unit] * local.linear[side, unit]
-            pressure = larger(pressure, 0.0)
+            if limit < 3:
+                pushed = on_p * local.normals[0, limit, unit] + on_d * local.normals[1, 2, unit] * (
+                    limit == 2
+                )
+                pressure = larger(-pushed, 0.0)
             slack[limit, unit] = larger(left, 0.5 / (1 + pressure))
-            dual[limit, unit] = larger(1 / slack[limit, unit], pressure)
+            dual[limit, unit] = price * larger(1 / slack[limit, unit], pressure)
 
     cone_values(problem, x, cone_slack)
     for row in range(count):
@@ -134,7 +141,7 @@ def start(problem: Problem, iterate: Iterate, room: Floats) -> None:
         centre -= cone_slack[1, row]
         head = larger(bound - cone_slack[0, row], math.sqrt(centre * centre + floor * floor) + 1)
         cones.put(cone_slack, row, (head, centre, floor))
-        cones.put(cone_dual, row, cones.divide((1.0, 0.0, 0.0), (head, centre, floor)))
+        cones.put(cone_dual, row, cones.divide((price, 0.0, 0.0), (head, centre, floor)))
 
 
 @in_place

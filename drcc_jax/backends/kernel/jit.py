@@ -10,7 +10,7 @@ from numba.core import codegen, compiler
 Function = TypeVar("Function", bound=Callable)
 
 # Sums may be reordered, which lets them vectorise. NaN and inf keep their meaning.
-OPTIONS = {
+OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,

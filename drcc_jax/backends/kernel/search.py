@@ -48,8 +48,10 @@ from drcc_jax.opf.tolerances import ACCEPTED_RESIDUAL, LINE_TOLERANCE, MEMBER_TO
 
 _SOLVED, _INFEASIBLE, _STALLED, _INVALID_INPUT, _OVER_CAPACITY = map(int, Status)
 # Polishing steps by attempt. Attempt 0 polishes the point in hand, and the others solve afresh.
-_BUDGETS = (24, 24, 100, 200)
+_BUDGETS = (24, 24, 100, 200, 200)
 _ROUNDS = 300
+# For where a huge penalty or price is paid after all.
+_AT_THE_HIGHEST_PRICE = 3
 # After this many rounds no row leaves, so that the search must end.
 _PRUNING_ROUNDS = 40
 
@@ -98,7 +100,12 @@ def search(
             rounds += 1
             if attempt > 0:
                 gap = _gap(attempt, point.x.shape[1])
-                infeasible, taken = interior_point(problem, system, gap, point)
+                price = (
+                    _highest_price(problem.local.linear)
+                    if attempt == _AT_THE_HIGHEST_PRICE
+                    else 1.0
+                )
+                infeasible, taken = interior_point(problem, system, gap, price, point)
                 steps += taken
                 if infeasible:
                     status = _INFEASIBLE
@@ -124,7 +131,10 @@ def search(
                 if len(more) > sizes.most_rows:
                     status = _OVER_CAPACITY
                     break
-                ids, attempt = more, 1 if afresh else 0
+                ids, attempt = (
+                    more,
+                    0 if not afresh else attempt if attempt == _AT_THE_HIGHEST_PRICE else 1,
+                )
             elif rough or attempt + 1 == len(_BUDGETS):
                 status = _STALLED
                 break
@@ -149,6 +159,15 @@ def _gap(attempt: int, columns: int) -> float:
     loose = LOOSE_GAP / columns
     tight = loose / 30 if loose / 30 < TIGHT_GAP else TIGHT_GAP
     return loose if attempt == 1 else tight if attempt == 2 else TIGHTEST_GAP
+
+
+@in_place
+def _highest_price(linear: Floats) -> float:
+    price = 1.0
+    for variable in range(len(linear)):
+        for unit in range(linear.shape[1]):
+            price = larger(price, abs(linear[variable, unit]))
+    return price
 
 
 @in_place

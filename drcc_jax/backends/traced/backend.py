@@ -12,12 +12,14 @@ from drcc_jax.backends.found import Found, WarmStart, WorkingSet, overflows, res
 from drcc_jax.backends.method import LOOSE_GAP, TIGHT_GAP, TIGHTEST_GAP
 from drcc_jax.backends.precision import jit_float64
 from drcc_jax.backends.seed import Seed
+from drcc_jax.backends.steps import Prepare, Search
 from drcc_jax.backends.traced.derivative import is_degenerate, pseudo_solve
 from drcc_jax.backends.traced.loops import rarely, select
 from drcc_jax.backends.traced.polish import ActiveSystem
 from drcc_jax.backends.traced.search import RUNNING, Outcome, Strategy, search
 from drcc_jax.backends.traced.working_set import by_urgency, in_slots
 from drcc_jax.opf.assembly import Verdict
+from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.lines import Lines, Slots
 from drcc_jax.opf.model import Instance
 from drcc_jax.opf.reduced import Point
@@ -37,25 +39,39 @@ class TracedSolver:
         self._usual = Strategy((loose, min(TIGHT_GAP, loose / 30)), budgets=(16, 16, 40), rounds=10)
         self._seed_factors = lines.factors(lines.slots(seed.ids))
         self._cold = WorkingSet.blank(lines, seed.instance, resize(seed.ids, seed.slots, -1))
-        self._search_usual = jit_float64(self._in_usual_slots)
-        self._search_spare = jit_float64(self._in_spare_slots_if_needed)
 
-    def search(self, instance: Instance, valid: jax.Array, warm_start: WarmStart | None) -> Outcome:
-        start = warm_start or WarmStart(self._cold, np.False_)
-        outcome, failed, warm = self._search_usual(instance, valid, start)
-        # Outside jit and vmap, the larger solver is not even compiled until it is needed.
-        if isinstance(failed, jax.core.Tracer) or failed:
-            return self._search_spare(instance, outcome, failed, warm)
-        return outcome
+    def compiled_search(self, prepare: Prepare) -> Search:
+        """In three parts, so that one compilation of the solvers serves any keywords."""
+
+        @jit_float64
+        def arguments(inputs: Inputs) -> tuple[Instance, jax.Array]:
+            instance, _, valid = prepare(inputs)
+            # A weak type on a scalar would make the search compile again for the same shapes.
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf, np.float64), instance), valid
+
+        in_usual, in_spare = map(
+            jit_float64, (self._in_usual_slots, self._in_spare_slots_if_needed)
+        )
+
+        def in_either(inputs: Inputs, warm_start: WarmStart | None) -> Outcome:
+            instance, valid = arguments(inputs)
+            start = warm_start or WarmStart(self._cold, np.zeros((), bool))
+            outcome, failed, warm = in_usual(instance, valid, start)
+            # Outside jit and vmap, the larger solver is not even compiled until it is needed.
+            if isinstance(failed, jax.core.Tracer) or failed:
+                return in_spare(instance, outcome, failed, warm)
+            return outcome
+
+        return in_either
 
     def found(self, instance: Instance, outcome: Outcome) -> Found:
         lines, solved = self._lines, outcome.status == Status.SOLVED.value
         blank = WorkingSet.blank(lines, instance, np.full(self._spare_slots, -1))
         working = select(solved, outcome.working, blank)
-        degenerate = self._in_enough_slots(self._is_degenerate, instance, working) & solved
+        degenerate = self._in_enough_slots(self._is_degenerate, instance, working) | outcome.touches
         ids, point, tilt = in_slots(lines, working, self._seed.slots)
         slots = lines.slots(ids)
-        verdict = Verdict(*outcome[1:], jnp.zeros((), bool), degenerate)
+        verdict = Verdict(*outcome[1:4], jnp.zeros((), bool), degenerate & solved)
         return Found(slots, point, tilt, lines.row_flows(slots, point.x), verdict)
 
     def solve(self, instance: Instance, found: Found, right: Point) -> Point:

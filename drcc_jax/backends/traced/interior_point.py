@@ -103,8 +103,11 @@ class _Method:
             below = local_excess(local, jnp.concatenate([x, jnp.zeros_like(x[:1])]))
             highest = jnp.max(jnp.where(local.normals[2] < 0, below, -np.inf), axis=0)
             x = jnp.concatenate([x, jnp.where(highest > -np.inf, highest + 1, 0)[None]])
-        pressure = jnp.maximum(-sum(local.normals[:2] * dearness[:, None]), 0)
-        pressure *= np.arange(len(pressure))[:, None] < _BOUNDS
+        # What presses p on a limit presses d too, which that limit also bounds.
+        on_limits = jnp.maximum(-local.normals[0, :2] * dearness[0], 0)
+        on_d = dearness[1] + sum(on_limits * local.normals[1, :2])
+        pressure = jnp.concatenate([on_limits, jnp.maximum(-local.normals[1, 2] * on_d, 0)[None]])
+        pressure = jnp.pad(pressure, ((0, len(local.bounds) - _BOUNDS), (0, 0)))
         slack = jnp.maximum(-local_excess(local, x), 0.5 / (1 + pressure))
         cone = self.cone_bounds - self._network(x)[0]
         head = jnp.maximum(cone[0], jnp.sqrt(cone[1] ** 2 + cone[2] ** 2) + 1.0)

@@ -13,6 +13,7 @@ from drcc_jax.backends.traced.loops import loop
 from drcc_jax.opf.excess import centred_norms, flow_moments, intact_excess, worst_rows
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Instance
+from drcc_jax.opf.tolerances import COINCIDENCE
 
 # Below this many multiplications, the exact norms of all lines cost less than screening them.
 _SCREENED_FROM = 300_000
@@ -42,6 +43,6 @@ def screened_rows(lines: Lines, instance: Instance, x: jax.Array) -> tuple[Array
         exact = jnp.sum((jnp.asarray(lines.system.site_factors)[branch] @ across) ** 2, axis=1)
         return in_doubt.at[branch].set(0), floors.at[branch].set(exact)
 
-    in_doubt = (jnp.maximum(*excess(bounds)) > 0).astype(np.float32)
+    in_doubt = (jnp.maximum(*excess(bounds)) > -COINCIDENCE).astype(np.float32)
     _, floors = loop(lambda state: jnp.any(state[0]), refine, (in_doubt, bounds))
     return excess(floors).ravel(), np.arange(lines.limit_count, dtype=np.int32)

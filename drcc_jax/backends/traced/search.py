@@ -18,7 +18,7 @@ from drcc_jax.opf.excess import split_excess
 from drcc_jax.opf.lines import Lines, Slots
 from drcc_jax.opf.model import Instance
 from drcc_jax.opf.status import Status
-from drcc_jax.opf.tolerances import ACCEPTED_RESIDUAL, LINE_TOLERANCE, MEMBER_TOLERANCE
+from drcc_jax.opf.tolerances import ACCEPTED_RESIDUAL, COINCIDENCE, LINE_TOLERANCE, MEMBER_TOLERANCE
 
 RUNNING = -1
 
@@ -38,15 +38,18 @@ class Strategy(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """``touches`` says whether a line outside the working set is just at its limit."""
+
     working: WorkingSet
     status: jax.Array
     residual: jax.Array
     iterations: jax.Array
+    touches: jax.Array
 
     @classmethod
     def start(cls, working: WorkingSet, status: jax.Array | int = RUNNING) -> "Outcome":
         count = jnp.zeros((), np.int32)
-        return cls(working, jnp.asarray(status, np.int32), jnp.full((), np.inf), count)
+        return cls(working, jnp.asarray(status, np.int32), jnp.full((), np.inf), count, count > 0)
 
 
 def search(
@@ -104,6 +107,7 @@ def search(
             status=status.astype(np.int32),
             residual=jnp.maximum(residual, worst),
             iterations=outcome.iterations + candidate.iterations,
+            touches=worst > -COINCIDENCE,
         )
         afresh = ~optimal | (violated > MOST_ROWS_TO_POLISH_IN)
         return outcome, jnp.where(extend, afresh, attempt + 1).astype(np.int32), rounds + 1
