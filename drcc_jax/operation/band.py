@@ -11,11 +11,11 @@ from drcc_jax.arrays import Array, Floats
 from drcc_jax.operation.history import History
 from drcc_jax.uncertainty.fit import trimmed_fit
 
-_FINE = (0, 0.15, 0.3, 0.5, 0.7, 0.85, 1)
-_COARSE = (0, 1 / 3, 2 / 3, 1)
-_OF_FEATURES = (0.02, 0.5, 0.98)
+# Knots are quantiles, closer at the ends, where a plant's limits squeeze its errors.
+_FINE = (0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1)
+_COARSE = (0, 0.1, 0.25, 0.5, 0.75, 0.9, 1)
 # A smaller input needs a larger weight, so these say how readily each kind of input is believed.
-_SITE_SIZE, _FEATURE_SIZE, _CONSTANT_SIZE = 0.8, 0.5, 3.0
+_SITE_SIZE, _FEATURE_SIZE, _CONSTANT_SIZE = 0.6, 0.3, 2.0
 # At zero weights each edge lies two standard deviations from the mean.
 _EDGE = 2.0
 _TINY_MW = 1e-9
@@ -30,9 +30,8 @@ def constants_of(history: History) -> dict[str, Floats]:
         "mean": fit.mu,
         "factor": fit.factor,
         "total_knots": np.quantile(forecast.sum(axis=1), _FINE),
-        "site_knots": np.quantile(forecast, _FINE, axis=0).T,
-        "coarse_knots": np.quantile(forecast, _COARSE, axis=0).T,
-        "feature_knots": np.quantile(history.features, _OF_FEATURES, axis=0).T,
+        "site_knots": np.quantile(forecast, _COARSE, axis=0).T,
+        "feature_knots": np.quantile(history.features, _COARSE, axis=0).T,
         "site_size": spread / max(np.linalg.norm(spread), _TINY_MW),
     }
     centres = jax.jit(_mean_inputs)(constants, forecast, history.features)
@@ -55,7 +54,7 @@ def zero_weights(constants: dict[str, Floats]) -> dict[str, Floats]:
 def with_contrast(weights: dict[str, Array], factor: float) -> dict[str, Array]:
     """Widen the differences between sites, which load the lines, and leave the total as it is."""
     contrast = np.array(weights["contrast"])
-    contrast[-1] += np.log(factor) / _CONSTANT_SIZE
+    contrast[-1] += _EDGE * np.log(factor) / _CONSTANT_SIZE
     return weights | {"contrast": contrast}
 
 
@@ -78,7 +77,7 @@ def band(
     shift, scale = _shift_and_scale(shared @ weights["total"])
     mu += shares * (mean.sum() + shift * total_std - mu.sum())
     common = jnp.outer(shares, summed)
-    contrast = jnp.exp(shared @ weights["contrast"])
+    contrast = jnp.exp(shared @ weights["contrast"] / _EDGE)
     return mu, scale * total_std / length(summed) * common + contrast * (factor - common)
 
 
@@ -89,7 +88,7 @@ def length(vectors: Array) -> jax.Array:
 
 def _shift_and_scale(outputs: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Two outputs move the lower and the upper edge apart, as errors are skewed."""
-    lower, upper = jnp.moveaxis(jax.nn.softplus(outputs + np.log(np.expm1(_EDGE))), -1, 0)
+    lower, upper = jnp.moveaxis(_EDGE * jnp.exp(outputs / _EDGE), -1, 0)
     return (upper - lower) / 2, (upper + lower) / (2 * _EDGE)
 
 
@@ -98,11 +97,11 @@ def _inputs(
 ) -> tuple[jax.Array, jax.Array]:
     """What the total's band sees, and what each site's does."""
     extra = _FEATURE_SIZE * _ramps(features, constants["feature_knots"]).ravel()
-    coarse = _ramps(forecast, constants["coarse_knots"]) * constants["site_size"][:, None]
     total = _ramps(forecast.sum(), constants["total_knots"])
     own = _ramps(forecast, constants["site_knots"])
+    weighted = _SITE_SIZE * constants["site_size"][:, None] * own
     return (
-        jnp.concatenate([total, _SITE_SIZE * coarse.ravel(), extra]),
+        jnp.concatenate([total, weighted.ravel(), extra]),
         jnp.hstack([own, jnp.tile(extra, (len(own), 1))]),
     )
 

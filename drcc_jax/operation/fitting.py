@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from drcc_jax.arrays import Array, Floats, Scalar, xp
+from drcc_jax.arrays import Array, Floats, Integers, Scalar, xp
 from drcc_jax.operation.band import length
 from drcc_jax.operation.history import History
 from drcc_jax.operation.model import Model, Weights
+from drcc_jax.operation.radius import distances
 
 _ROUNDS, _STEPS_PER_ROUND = 10, 40
 _SITES_WEIGHT = 0.2
-_RIDGE = 8.0
-_BATCH_ENTRIES, _LEAST_BATCH, _MOST_BATCH = 1 << 20, 32, 512
-_LONGEST_MEMORY = 48.0
+_RIDGES = (2000.0, 300.0, 100.0, 30.0)
+# A ridge is tried only if it, times the square of the permitted misses, reaches this.
+_EVIDENCE = 30_000
+_BLOCKS, _MOST_VALIDATED_ROWS = 8, 20_000
+_BATCH_ENTRIES, _LEAST_BATCH, _MOST_BATCH = 1 << 20, 32, 256
 _DEFAULT = optax.adam(optax.cosine_decay_schedule(0.05, _ROUNDS * _STEPS_PER_ROUND))
 _FOR_OWN_MODELS = optax.adam(optax.cosine_decay_schedule(0.02, _ROUNDS * _STEPS_PER_ROUND))
 
@@ -33,12 +36,40 @@ class _Score(NamedTuple):
     ridge: float
 
 
-def independent_rows(history: History) -> float:
-    """How many independent rows the history is worth, by the total's lag-1 autocorrelation."""
-    total = history.errors.sum(axis=1)
-    total = total - total.mean()
-    correlation = max(total[1:] @ total[:-1] / max(total @ total, 1e-300), 0.0)
-    return len(total) * max((1 - correlation) / (1 + correlation), 1 / _LONGEST_MEMORY)
+class Shrinkage(NamedTuple):
+    """How hard the default model is held to the static fit, and how much its fit flatters itself.
+
+    Attributes:
+        ridge: on the squared weights, beside a loss that is summed over the rows.
+        optimism: the radius that new rows need, over the one that the fitted rows do.
+    """
+
+    ridge: float = 0.0
+    optimism: float = 1.0
+
+
+def choose_shrinkage(static: Model, rows: History, target: float, seed: int) -> Shrinkage:
+    """Cross-validate on two halves made of long blocks, so that the season differs between them."""
+    if len(rows) > _MOST_VALIDATED_ROWS:
+        rows = rows.take(slice(None, None, len(rows) // _MOST_VALIDATED_ROWS + 1))
+    is_odd = np.arange(len(rows)) * _BLOCKS // len(rows) % 2 == 1
+    halves, score = (rows.take(is_odd), rows.take(~is_odd)), _score(rows, target)
+    best, least = Shrinkage(_RIDGES[0]), np.inf
+    for ridge in _RIDGES:
+        # A short history cannot tell a good fit from a lucky one.
+        if ridge * (len(rows) * (1 - target)) ** 2 < _EVIDENCE and ridge != _RIDGES[0]:
+            break
+        models = [fit_quantiles(static, half, target, seed, ridge=ridge) for half in halves]
+        loss = sum(_mean_loss(m, score, half) for m, half in zip(models, halves[::-1], strict=True))
+        if not loss < least:
+            break
+        fitted, new = (
+            np.quantile(np.concatenate([*map(distances, models, pair)]), target)
+            for pair in (halves, halves[::-1])
+        )
+        # A fit to all the rows flatters itself half as much.
+        best, least = Shrinkage(ridge, max(new / fitted, 1.0) ** 0.5 if fitted else 1.0), loss
+    return best
 
 
 def fit_quantiles(
@@ -48,33 +79,26 @@ def fit_quantiles(
     seed: int,
     *,
     below: float = 0.5,
+    ridge: float = 0.0,
     held_out: History | None = None,
     optimizer: optax.GradientTransformation | None = None,
 ) -> Model:
     """Fit the edges of μ ± zσ by the pinball loss, with the share ``below`` of misses below.
 
-    The default model is held near the static fit by a ridge that fades as the data grows. Any
-    other stops where it does best on ``held_out``.
+    With ``held_out`` rows, the fit stops where it does best on those.
     """
-    permitted, sites = 1 - target, rows.errors.shape[1]
-    spread = np.asarray(_directions(rows.errors.T)).std(axis=1)
-    score = _Score(
-        tails=permitted * np.array([below, 1 - below]),
-        radius=NormalDist().inv_cdf(1 - permitted / 2),
-        units=np.maximum(spread, 1e-3 * spread.max() + 1e-6),
-        ridge=0.0 if model.is_own else _RIDGE / independent_rows(rows),
-    )
+    score = _score(rows, target, below, ridge)
     optimizer = optimizer or (_FOR_OWN_MODELS if model.is_own else _DEFAULT)
-    size = int(np.clip(_BATCH_ENTRIES // sites**2, _LEAST_BATCH, _MOST_BATCH))
     random, state, models = np.random.default_rng(seed), optimizer.init(model.weights), [model]
     for _ in range(_ROUNDS):
-        drawn = random.integers(len(rows), size=(_STEPS_PER_ROUND, size))
-        model, state = _round(optimizer, model, state, score, _arrays(rows.take(drawn)))
+        drawn = random.integers(len(rows), size=(_STEPS_PER_ROUND, _batch_size(rows)))
+        # As NumPy arrays, so that every round has the first one's types.
+        model, state = jax.device_get((model, state))
+        model, state = _round(optimizer, model, state, score, _arrays(rows, drawn))
         models.append(model)
     if held_out is None:
         return model
-    sample = _arrays(held_out.take(slice(None, None, len(held_out) // (8 * size) + 1)))
-    losses = [float(_jitted_loss(one.weights, one, score, sample)) for one in models]
+    losses = [_mean_loss(one, score, held_out) for one in models]
     return models[int(np.argmin(np.nan_to_num(losses, nan=np.inf)))]
 
 
@@ -93,8 +117,29 @@ def descend(
     return optax.apply_updates(weights, updates), state
 
 
-def _arrays(rows: History) -> tuple[Floats, Floats, Floats]:
-    return rows.forecast, rows.features, rows.errors
+def _score(rows: History, target: float, below: float = 0.5, ridge: float = 0.0) -> _Score:
+    spread = np.asarray(_directions(rows.errors.T)).std(axis=1)
+    return _Score(
+        tails=(1 - target) * np.array([below, 1 - below]),
+        radius=NormalDist().inv_cdf((1 + target) / 2),
+        units=np.maximum(spread, 1e-3 * spread.max() + 1e-6),
+        ridge=ridge / len(rows),
+    )
+
+
+def _batch_size(rows: History) -> int:
+    return int(np.clip(_BATCH_ENTRIES // rows.errors.shape[1] ** 2, _LEAST_BATCH, _MOST_BATCH))
+
+
+def _arrays(rows: History, drawn: Integers) -> tuple[Floats, Floats, Floats]:
+    return rows.forecast[drawn], rows.features[drawn], rows.errors[drawn]
+
+
+def _mean_loss(model: Model, score: _Score, rows: History) -> float:
+    """On evenly spread rows, of one number so that it compiles once."""
+    count = 16 * _batch_size(rows)
+    sample = _arrays(rows, np.arange(count) * len(rows) // count)
+    return float(_jitted_loss(model.weights, model, score, sample))
 
 
 @functools.partial(jax.jit, static_argnums=0)

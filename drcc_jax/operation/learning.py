@@ -44,7 +44,8 @@ def learn_policy(
     """Learn the μ and Σ^½ for each forecast that make dispatches cheapest at a joint reliability.
 
     The model is fitted by quantile regression and then trained through the layer. Last, its radius
-    is set by an exact count, so that ``target`` of the rows hold.
+    is set by an exact count, so that ``target`` of the rows hold, and widened by what
+    cross-validation says that new rows need more.
 
     Args:
         seed: of the minibatches. The same seed and data give the same policy.
@@ -55,7 +56,7 @@ def learn_policy(
             stop its fit and to set its radius.
         optimizer: any optax optimiser. The default is Adam on a cosine schedule.
         steps: through the layer, of ``batch_size`` rows each. By default one for each 16 rows of
-            history, up to 160. Zero leaves the statistical fit.
+            history, up to 120. Zero leaves the statistical fit.
         gain: what a missed row adds to log r in :func:`backtest`. By default 0.6 over the rows in
             a day, and at most 0.025.
         progress: True prints to standard error; a function gets each line instead.
@@ -77,26 +78,32 @@ def learn_policy(
     report = progress if callable(progress) else _print if progress else lambda _: None
 
     kind, learned = _first_model("default" if model is None else model, history, target)
-    rows, held_out = _split(history) if learned.is_own else (history, None)
+    rows, held_out = _split(history) if learned.is_own and learned.weights else (history, None)
+    ridge, optimism = fitting.Shrinkage()
+    if kind in ("default", "quantile"):
+        report("Choosing how far to trust the history.")
+        ridge, optimism = fitting.choose_shrinkage(learned, rows, target, seed)
     if kind == "quantile":
-        learned = rivals.quantile_model(layer, learned, rows, target, seed, report)
+        learned = rivals.quantile_model(layer, learned, rows, target, seed, ridge, report)
     elif kind != "static" and learned.weights:
         report(f"Fitting quantiles to {len(rows):,} rows.")
         first = optimizer if learned.is_own else None
         learned = fitting.fit_quantiles(
-            learned, rows, target, seed, held_out=held_out, optimizer=first
+            learned, rows, target, seed, ridge=ridge, held_out=held_out, optimizer=first
         )
         if steps:
             learned = training.train(
                 *(layer, learned, rows, target),
                 steps=steps,
                 batch_size=batch_size,
+                ridge=ridge,
                 optimizer=optimizer,
                 seed=seed,
                 report=report,
             )
     learned = jax.device_get(learned)
     radius = _radius(layer, learned, history if held_out is None else held_out, target, seed)
+    radius *= float(optimism)
     report(f"The radius for {100 * target:g}% is {radius:.3f}.")
     spans = () if history.times is None else joined((), history.times, step)
     return Policy(

@@ -24,6 +24,7 @@ def quantile_model(
     rows: History,
     target: float,
     seed: int,
+    ridge: float,
     report: Callable[[str], None],
 ) -> Model:
     """The default model, fitted by the pinball loss alone.
@@ -38,7 +39,7 @@ def quantile_model(
 
     @functools.cache
     def fitted(below: float) -> Model:
-        return fit_quantiles(static, rows, target, seed, below=below)
+        return fit_quantiles(static, rows, target, seed, below=below, ridge=ridge)
 
     def model(below: float, contrast: float) -> Model:
         return static.with_weights(with_contrast(fitted(below).weights, contrast))

@@ -15,19 +15,22 @@ from drcc_jax.counting import realised, reliability
 from drcc_jax.layer import DRCCLayer
 from drcc_jax.operation.band import length
 from drcc_jax.operation.dispatcher import Keywords, is_feasible, scheduled_cost, slack_mw, soft_twin
-from drcc_jax.operation.fitting import descend, independent_rows
+from drcc_jax.operation.fitting import descend
 from drcc_jax.operation.history import History
 from drcc_jax.operation.model import Model, Weights
 from drcc_jax.operation.radius import distances, guess_radius
 from drcc_jax.per_layer import per_layer
 
-_MOST_STEPS, _ROWS_PER_STEP = 160, 16
-_LEARNING_RATE = 0.04
+_MOST_STEPS, _ROWS_PER_STEP = 120, 16
+_RATE, _SLOW_RATE = 0.03, 0.003
 # A miss is smoothed over about this share of the band's half-width, on each side of its edge.
-_BLUR = 0.2
-_RIDGE = 0.7
+_BLUR = 0.25
+# A line carries only a part of an error, so a MW of overload is a deeper miss than one of reserve.
+_OVERLOAD_WEIGHT = 3.0
+_RIDGE_SHARE = 0.15
 _STEPS_PER_REPORT = 20
 _MEMORY = 0.9
+_STIFFNESS = 2.5
 _RADIUS_GAIN = 0.04
 
 
@@ -62,6 +65,7 @@ def train(
     *,
     steps: int,
     batch_size: int,
+    ridge: float,
     optimizer: optax.GradientTransformation | None,
     seed: int,
     report: Callable[[str], None],
@@ -72,7 +76,7 @@ def train(
     then that of the premium at the target, in units of the log of the radius.
     """
     optimizer = optimizer or _default_optimizer(steps, model.is_own)
-    ridge = 0.0 if model.is_own else _RIDGE / independent_rows(rows)
+    ridge *= _RIDGE_SHARE / len(rows)
     log_radius = np.log(guess_radius(model, rows, target))
     state = _State(model.weights, optimizer.init(model.weights), log_radius, np.zeros(2))
     step_once, random = _compiled_step(soft_twin(layer), optimizer), np.random.default_rng(seed)
@@ -82,7 +86,9 @@ def train(
         for _ in range(min(_STEPS_PER_REPORT, steps - start)):
             batch = _batch(rows, random.choice(len(rows), batch_size, p=chances), chances)
             # As NumPy arrays, so that every step has the first one's types.
-            state, share = jax.device_get(step_once(model, state, batch, 1 - target, ridge))
+            state, share = jax.device_get(
+                step_once(model, state, batch, 1 - target, ridge, log_radius)
+            )
             shares.append(share)
         missed, short = np.mean(shares, axis=0)
         report(
@@ -94,10 +100,14 @@ def train(
 
 @functools.cache
 def _default_optimizer(steps: int, is_own: bool) -> optax.GradientTransformation:
-    rate = _LEARNING_RATE / (10 if is_own else 1)
-    return optax.chain(
-        optax.clip_by_global_norm(2.0), optax.adam(optax.cosine_decay_schedule(rate, steps))
-    )
+    def adam(rate: float) -> optax.GradientTransformation:
+        return optax.adam(optax.cosine_decay_schedule(rate, steps))
+
+    if is_own:
+        return adam(_SLOW_RATE)
+    # Only the few rows that overload a line speak for the sites' weights, so their steps are noisy.
+    rates = {"total": _RATE, "contrast": _SLOW_RATE, "sites": _SLOW_RATE}
+    return optax.partition({name: adam(rates[name]) for name in rates}, {n: n for n in rates})
 
 
 def _chances(model: Model, rows: History, target: float) -> Floats:
@@ -126,6 +136,7 @@ def _step(
     batch: _Batch,
     permitted: Scalar,
     ridge: Scalar,
+    anchor: Scalar,
 ) -> tuple[_State, jax.Array]:
     def means(weights: Weights, log_radius: Scalar) -> tuple[jax.Array, jax.Array]:
         of_row = functools.partial(cost_and_miss, layer, start.with_weights(weights), log_radius)
@@ -136,7 +147,9 @@ def _step(
     by_weights, by_radius = jax.vmap(pull_back)(jnp.eye(2, dtype=values.dtype))
     latest = jnp.nan_to_num(jnp.abs(by_radius), posinf=0.0)
     slopes = jnp.where(state.slopes > 0, _MEMORY * state.slopes + (1 - _MEMORY) * latest, latest)
-    prices = jnp.where(slopes.min() > 0, 1 / slopes, 0.0)
+    # A model that shrinks while the radius grows would lose its μ, so the price pulls it back.
+    drift = jnp.exp(_STIFFNESS * jnp.clip(state.log_radius - anchor, -0.3, 0.3))
+    prices = jnp.where(slopes.min() > 0, jnp.stack([1 / drift, drift]) / slopes, 0.0)
 
     def pull(weights: Weights) -> jax.Array:
         moves = [jnp.sum((weights[key] - start.weights[key]) ** 2) for key in weights]
@@ -170,16 +183,18 @@ def cost_and_miss(
     """One row's cost and smoothed miss; then whether it missed, and whether it was infeasible.
 
     Violation is zero inside the limits. Measured under a stretched error, it also sees the rows
-    that only just hold.
+    that only just hold. A deep miss counts for more, by its log: with a true step, training gives
+    up whole kinds of hours, which fails in the season when those are common.
     """
     mu, factor = model(keywords["forecast"], features)
     radius = jnp.exp(log_radius)
     solution = layer(mu, factor, radius, 1.0, throw=False, **keywords)
     feasible = is_feasible(solution)
     width = radius * jnp.maximum(length(factor.sum(axis=0)), length(factor).max())
-    stretched = mu + (1 + _BLUR) * (error - mu)
-    violation = realised(layer.system, solution, stretched).violation + slack_mw(solution)
-    depth = jnp.where(solution.ok, violation, 0.0) / (_BLUR * width)
-    smooth = [jnp.where(solution.ok, scheduled_cost(solution), 0.0), 1 - jnp.exp(-0.7 * depth**2)]
+    outcome = realised(layer.system, solution, mu + (1 + _BLUR) * (error - mu))
+    violation = outcome.shortfall + outcome.surplus + _OVERLOAD_WEIGHT * outcome.overload
+    depth = jnp.where(solution.ok, violation + slack_mw(solution), 0.0) / (_BLUR * width)
+    cost = jnp.where(solution.ok, scheduled_cost(solution), 0.0)
+    smooth = [cost, jnp.log1p(depth**2 / (1 + depth))]
     held = reliability(layer.system, solution, error[None]).held[0]
     return jnp.stack(smooth), jnp.stack([feasible & ~held, ~feasible]) * 1.0

@@ -1,4 +1,4 @@
-"""Learn on the earlier months and operate through the later ones, against two rivals."""
+"""Learn on the earlier months and operate through the later ones, against three rivals."""
 
 import argparse
 import json
@@ -12,34 +12,47 @@ import numpy as np
 import drcc_jax as dj
 from drcc_jax.files import write_atomically
 from experiments.operate_year import settings
-from experiments.operate_year.report import LEARNED, QUANTILE, STATIC, figure, tables
+from experiments.operate_year.report import (
+    LEARNED,
+    METHODS,
+    RIVALS,
+    SPLINES,
+    STATIC,
+    TREES,
+    figure,
+    tables,
+)
 from experiments.operate_year.settings import DELAY, Setting
+from experiments.operate_year.trees import boosted
 
 
-def study(setting: Setting, seeds: int) -> dict:
-    """The static fit has no seed. Each learned policy meets the quantile rival of its own seed."""
+def study(setting: Setting, seeds: int, rival_seeds: int) -> dict:
+    """Each learned policy meets the rivals of its own seed, or of the last that they have."""
     name, layer, past, future = setting
-    baseline = None
+    runs: dict[str, list[dj.Backtest]] = {method: [] for method in METHODS}
 
-    def operate(model: str, seed: int) -> dj.Backtest:
-        nonlocal baseline
-        start = time.process_time()
-        policy = dj.learn_policy(layer, past, model=model, seed=seed, progress=False)
-        run = dj.backtest(layer, policy, future, delay=DELAY, baseline=baseline)
-        baseline, seconds = run.baseline, time.process_time() - start
-        print(f"{name}, {model}, seed {seed}: {run}, {seconds:.0f} CPU s", file=sys.stderr)
-        return run
+    def operate(method: str, policy: dj.Policy, rows: dj.History = future) -> None:
+        baseline = runs[STATIC][0].baseline if runs[STATIC] else None
+        runs[method].append(dj.backtest(layer, policy, rows, delay=DELAY, baseline=baseline))
+        print(
+            f"{time.process_time():4.0f} CPU s {name}, {method}: {runs[method][-1]}",
+            file=sys.stderr,
+        )
 
-    static = operate("static", 0)
-    result = {"rows": len(future), STATIC: [_summary(static)], QUANTILE: [], LEARNED: []}
+    def learned(model: str, seed: int) -> dj.Policy:
+        return dj.learn_policy(layer, past, model=model, seed=seed, progress=False)
+
+    operate(STATIC, learned("static", 0))
     for seed in range(seeds):
-        quantile, learned = operate("quantile", seed), operate("default", seed)
-        savings = {STATIC: learned.saving(static), QUANTILE: learned.saving(quantile)}
-        result[QUANTILE].append(_summary(quantile))
-        result[LEARNED].append(_summary(learned) | {"savings": savings})
-        if seed == 0:
-            result["bands"] = {STATIC: _band(static), LEARNED: _band(learned)}
+        if seed < rival_seeds:
+            operate(SPLINES, splines := learned("quantile", seed))
+            operate(TREES, *boosted(setting, splines))
+        operate(LEARNED, learned("default", seed))
+    result: dict = {method: [*map(_summary, runs[method])] for method in METHODS}
+    for seed, (run, summary) in enumerate(zip(runs[LEARNED], result[LEARNED], strict=True)):
+        summary["savings"] = {rival: run.saving(runs[rival][: seed + 1][-1]) for rival in RIVALS}
     return result | {
+        "bands": {method: _band(runs[method][0]) for method in (STATIC, LEARNED)},
         "errors": future.errors.sum(axis=1).round(1).tolist(),
         "start": str(future.times[0]),
     }
@@ -73,6 +86,7 @@ def main() -> None:
     add = parser.add_argument
     add("--smard", nargs=2, type=Path, metavar=("FORECAST", "ACTUAL"), help="2023 and 2024, hourly")
     add("--seeds", type=int, default=5)
+    add("--rival-seeds", type=int, default=1, help="their fits are convex, and differ little")
     add("--validate", action="store_true", help="use only months that no setting tests on")
     add("--out", type=Path, default=Path("results/operate_year"))
     options = parser.parse_args()
@@ -81,7 +95,7 @@ def main() -> None:
     chosen += settings.smard(*options.smard, options.validate) if options.smard else []
     results = {}
     for setting in chosen:
-        results[setting.name] = study(setting, options.seeds)
+        results[setting.name] = study(setting, options.seeds, options.rival_seeds)
         write_atomically(options.out / "results.json", json.dumps(results))
     write_atomically(options.out / "operate-year.png", figure(results))
     print(tables(results))

@@ -7,8 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import DateFormatter, DayLocator
 from matplotlib.figure import Figure
 
-STATIC, QUANTILE, LEARNED = "static ellipsoid", "quantile regression", "learned policy"
-_COLOURS = {STATIC: "#7b8794", QUANTILE: "#d9620f", LEARNED: "#1f6fb2"}
+RIVALS = STATIC, SPLINES, TREES = "static ellipsoid", "quantile splines", "quantile trees"
+LEARNED = "learned policy"
+METHODS = (*RIVALS, LEARNED)
+_COLOURS = {STATIC: "#7b8794", SPLINES: "#d9620f", TREES: "#9c4a12", LEARNED: "#1f6fb2"}
 _HOURS_SHOWN = 14 * 24
 
 
@@ -17,7 +19,7 @@ def tables(results: dict) -> str:
     lines = ["| learned on | method | reliability | premium | capped hours | penalty |"]
     lines.append("| --- | --- | --: | --: | --: | --: |")
     for name, result in results.items():
-        for method in _COLOURS:
+        for method in METHODS:
             runs = result[method]
             reliability = _spanned([(run["reliability"], *run["interval"]) for run in runs])
             means = (f"{_mean(runs, key):,.0f}" for key in ("premium", "capped", "penalty"))
@@ -25,7 +27,7 @@ def tables(results: dict) -> str:
     lines += ["", "| learned on | against | saving | by seed | months lost |"]
     lines.append("| --- | --- | --: | --: | --- |")
     for name, result in results.items():
-        for rival in (STATIC, QUANTILE):
+        for rival in RIVALS:
             savings = np.array([run["savings"][rival] for run in result[LEARNED]])
             by_seed = f"{savings[:, 0].min():.1%} to {savings[:, 0].max():.1%}"
             ours, theirs = _by_month(result[LEARNED]), _by_month(result[rival])
@@ -40,7 +42,7 @@ def tables(results: dict) -> str:
     lines += ["", "| learned on | method | by seed | worst month | by fifth of the forecast |"]
     lines.append("| --- | --- | --: | --: | --- |")
     for name, result in results.items():
-        for method in _COLOURS:
+        for method in METHODS:
             shares = [run["reliability"] for run in result[method]]
             worst = min(held for held, _ in _by_month(result[method]).values())
             fifths = ", ".join(f"{share:.1%}" for share in _mean(result[method], "by_fifth"))
@@ -51,12 +53,19 @@ def tables(results: dict) -> str:
 
 def figure(results: dict) -> bytes:
     page = Figure((11, 3.9), layout="constrained")
-    left, right = page.subplots(1, 2, width_ratios=(1.15, 1))
+    left, right = page.subplots(1, 2, width_ratios=(1, 1.1))
     _draw_bands(left, next(reversed([r for name, r in results.items() if "RTS" in name])))
     _draw_premiums(right, results)
     for ax in (left, right):
         ax.spines[["top", "right"]].set_visible(False)
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False)
+        ax.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.13),
+            ncols=4,
+            frameon=False,
+            fontsize=9,
+            columnspacing=1,
+        )
     stream = io.BytesIO()
     page.savefig(stream, format="png", dpi=130)
     return stream.getvalue()
@@ -89,13 +98,13 @@ def _draw_bands(ax: Axes, result: dict) -> None:
 
 
 def _draw_premiums(ax: Axes, results: dict) -> None:
-    for place, method in enumerate(_COLOURS):
+    for place, method in enumerate(METHODS):
         shares = [
             100 * _mean(result[method], "premium") / _mean(result[STATIC], "premium")
             for result in results.values()
         ]
-        places = np.arange(len(results)) + 0.29 * (place - 1)
-        bars = ax.bar(places, shares, 0.27, color=_COLOURS[method], label=method)
+        places = np.arange(len(results)) + 0.22 * (place - 1.5)
+        bars = ax.bar(places, shares, 0.2, color=_COLOURS[method], label=method)
         ax.bar_label(bars, [f"{share:.0f}" for share in shares], size=9)
         held = [f"{_mean(result[method], 'reliability'):.1%} held" for result in results.values()]
         ax.bar_label(bars, held, label_type="center", rotation=90, color="white", size=9)

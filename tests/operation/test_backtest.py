@@ -158,3 +158,15 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(dj.InputError, match=message):
             dj.backtest(*arguments, **keywords)
+
+
+def test_each_row_keeps_its_own_generator_limits():
+    pmax = np.tile(layer().system.grid.generators.pmax, (2, 1))
+    pmax[1, 1] = 60.0
+    rows = steady([[-3.0, -3.0]] * 2, pmax=pmax)
+    run = dj.backtest(layer(), shared.fixed_policy(3.0), rows)
+    highest = run.solution.generation + run.solution.reserve_up
+    assert highest[0, 1] > 100 and highest[1, 1] == pytest.approx(60) and run.held.all()
+    assert run.baseline[1] > run.baseline[0]
+    with pytest.raises(dj.InputError, match="pm"):
+        dj.backtest(layer(), shared.fixed_policy(3.0), steady([[0.0, 0.0]], pmax=-pmax[:1]))
