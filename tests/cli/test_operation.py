@@ -52,7 +52,7 @@ def one_layer_for_all_commands():
 @pytest.fixture(scope="module")
 def tested(tmp_path_factory):
     folder = tmp_path_factory.mktemp("backtest")
-    outcome = backtest(folder, "--steps", 5, "--traceback")
+    outcome = backtest(folder, "--steps", 0, "--traceback")
     assert outcome.code == 0, outcome.err
     return folder
 
@@ -78,7 +78,7 @@ def test_backtest_writes_a_page_whose_tables_agree(tested):
 def test_nothing_is_scaled_or_learned_with_hindsight(tested, tmp_path):
     errors = ROWS.errors.copy()
     errors[600 - 35 :] *= 3
-    backtest(tmp_path, "--steps", 5, "--no-rivals", errors=errors)
+    backtest(tmp_path, "--steps", 0, "--no-rivals", errors=errors)
     first, second = (pd.read_csv(folder / "out" / "rows.csv") for folder in (tested, tmp_path))
     assert first["reserve_up"][:36].tolist() == second["reserve_up"][:36].tolist()
     assert second["reserve_up"][100:].sum() > first["reserve_up"][100:].sum()

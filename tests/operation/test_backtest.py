@@ -170,3 +170,29 @@ def test_each_row_keeps_its_own_generator_limits():
     assert run.baseline[1] > run.baseline[0]
     with pytest.raises(dj.InputError, match="pm"):
         dj.backtest(layer(), shared.fixed_policy(3.0), steady([[0.0, 0.0]], pmax=-pmax[:1]))
+
+
+def test_limits_after_an_outage_are_kept_and_counted():
+    case = {
+        "gen": [[1, 0, 0, 0, 0, 1, 100, 1, 300, 0], [2, 0, 0, 0, 0, 1, 100, 1, 60, 0]],
+        "baseMVA": 100.0,
+        "bus": [[1, 3, 0, 0, 0, 0, 1, 1, 0, 1, 1, 2, 0], [2, 1, 150, 0, 0, 0, 1, 1, 0, 1, 1, 2, 0]],
+        "branch": [[1, 2, 0, 0.1, 0, 100, 0, 0, 0, 0, 1, -360, 360]] * 2,
+        "gencost": [[2, 0, 0, 2, 10, 0], [2, 0, 0, 2, 50, 0]],
+    }
+    options = {"provides_reserve": [True, False], "outages": "all", "outage_limits": [100, 100]}
+    secure = dj.DRCCLayer(dj.System(dj.read_grid(case), [2], [20], 1.0, **options), "structured")
+
+    def model(forecast, features):
+        return np.zeros(1), np.ones((1, 1))
+
+    calm = dj.History(np.linspace(-5, 5, 160), np.full(160, 20.0))
+    learned = dj.learn_policy(secure, calm, model=model, progress=False)
+    load = [[0, 150], [0, 150], [0, 178], [0, 200]]
+    run = dj.backtest(secure, learned, dj.History([-1, -9, -3, 0], [20] * 4, load=load))
+    # With one line lost, the other's 100 MW must carry generator 1 and its margin.
+    np.testing.assert_allclose(run.solution.generation[:3, 0] + run.radius[:3], 100, atol=5e-3)
+    assert run.radius[2] == pytest.approx(2, rel=1.1e-3) and run.penalty > 0
+    assert run.capped.tolist() == [False, False, True, True]
+    assert run.held.tolist() == [True, False, False, False]
+    assert any("after" in name for name, _ in run.failures())
