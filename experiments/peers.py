@@ -312,8 +312,8 @@ class ExpertLoop:
         return clarabel.DefaultSolver(P, q, A, b, cones, self._settings).solve()
 
 
-def stock_layer(system: dj.System) -> Any:
-    """Cost as a function of (μ, L, κ): all lines in sparse angle form, on Moreau."""
+def stock_solver(system: dj.System) -> Any:
+    """Cost and generation as a function of (μ, L, κ): all lines in sparse angle form, on Moreau."""
     from cvxpylayers.jax import CvxpyLayer
 
     net = Network(system)
@@ -351,11 +351,13 @@ def stock_layer(system: dj.System) -> Any:
     problem = cp.Problem(cp.Minimize(cost / price), constraints)
     layer = CvxpyLayer(problem, [mu, factor, spread], [p, up, down], solver="MOREAU")
 
-    def solve(mu: jax.Array, sigma_sqrt: jax.Array, kappa: jax.Array) -> jax.Array:
+    def solve(
+        mu: jax.Array, sigma_sqrt: jax.Array, kappa: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         factor = kappa * sigma_sqrt / net.base
         p, up, down = layer(mu / net.base, factor, jnp.linalg.norm(factor.sum(axis=0)))
         per_unit = (net.quadratic * p + net.linear) @ p + net.reserve_cost @ (up + down)
-        return per_unit * net.base + net.constant
+        return per_unit * net.base + net.constant, p * net.base
 
     return solve
 

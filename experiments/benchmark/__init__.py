@@ -1,0 +1,1 @@
+"""Times and memory, as ratios to peers that take turns with the layer in one run."""

@@ -1,0 +1,54 @@
+"""Time the layer beside its peers and the release, which is unpacked from git.
+
+python -m experiments.benchmark [--quick] [--only CASE ...] [--parts PART ...] [--out DIR]
+"""
+
+import argparse
+import json
+import tempfile
+from pathlib import Path
+
+import jax
+
+from drcc_jax.files import write_atomically
+from experiments.benchmark import calls, report, starts
+from experiments.benchmark.processes import this_code, unpacked_release
+from experiments.cases import BENCHMARK_SITES
+
+QUICK_CASES = ("case118_ieee", "case300_ieee")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="single calls, 118 and 300 buses")
+    parser.add_argument("--only", nargs="+", metavar="CASE", choices=BENCHMARK_SITES)
+    parser.add_argument("--parts", nargs="+", choices=report.TITLES)
+    parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    cases = arguments.only or (QUICK_CASES if arguments.quick else BENCHMARK_SITES)
+    usual = ["calls"] if arguments.quick or arguments.only else report.TITLES
+
+    with tempfile.TemporaryDirectory() as folder:
+        ours, release = this_code(), unpacked_release(Path(folder))
+        parts = {
+            "calls": lambda: {
+                name: calls.measure(name, release, arguments.quick) for name in cases
+            },
+            "batches": lambda: calls.measure_batches(ours, release),
+            "outages": calls.measure_outages,
+            "sessions": lambda: starts.sessions(ours),
+            "commands": lambda: starts.commands(ours, release),
+            "memory": lambda: starts.memory(ours, release),
+        }
+        results = {}
+        for part in arguments.parts or usual:
+            results[part] = parts[part]()
+            write_atomically(arguments.out / "benchmark.json", json.dumps(results, indent=1))
+            report.print_part(part, results[part])
+    if "calls" in results:
+        report.plot(results["calls"], arguments.out / "benchmark.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""The benchmark's tables and its figure."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from drcc_jax.files import write_atomically
+
+Table = dict[str, dict[str, float]]
+CURVES = {
+    "stock": "stock layer",
+    "expert": "expert loop (no gradient)",
+    "cvxpylayers": "drcc-jax, cvxpylayers",
+    "structured": "drcc-jax, structured",
+    "warm": "structured, warm start",
+}
+# Each is the first's figure over the second's.
+RATIOS = {
+    "calls": [
+        ("release", "structured"),
+        ("stock", "structured"),
+        ("stock", "cvxpylayers"),
+        ("expert", "structured"),
+        ("seeded expert", "structured"),
+        ("structured", "warm"),
+        ("dispatch gradient", "dispatch"),
+    ],
+    "batches": [("release", "structured"), ("stock", "structured"), ("one core", "structured")],
+    "outages": [("expert", "structured"), ("expert", "cvxpylayers"), ("PyPSA", "structured")],
+    "sessions": [("structured", "stock"), ("cvxpylayers", "stock")],
+    "commands": [("release", "ours")],
+    "memory": [("GB", "release, GB")],
+}
+TITLES = {
+    "calls": "Cost and gradient, median milliseconds a call",
+    "batches": "A batch of 256, milliseconds",
+    "outages": "With all outages, milliseconds",
+    "sessions": "A new process on 118 buses, seconds",
+    "commands": "Commands, seconds",
+    "memory": "Whole processes",
+}
+
+
+def print_part(part: str, results: dict[str, Any]) -> None:
+    table = {name: row["ms"] for name, row in results.items()} if part == "calls" else results
+    _print_table(
+        TITLES[part], table, lambda value: f"{value:,.{0 if value > 100 else 2 + (value < 1)}f}"
+    )
+    ratios = {
+        name: {f"{a} / {b}": row[a] / row[b] for a, b in RATIOS[part] if {a, b} <= row.keys()}
+        for name, row in table.items()
+    }
+    _print_table("Ratios", ratios, "{:.2f}".format)
+    if part == "calls":
+        errors = {name: row["error"] for name, row in results.items()}
+        title = "Relative error of the cost, and of its slope in κ"
+        _print_table(title, errors, lambda pair: ", ".join(f"{error:.0e}" for error in pair))
+        print(f"\nSolves that fell back: {sum(row['fell back'] for row in results.values())}")
+
+
+def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    axis = figure.subplots()
+    for key, label in CURVES.items():
+        points = [(r["buses"], r["ms"][key]) for r in results.values() if key in r["ms"]]
+        if points:
+            style = "s--" if key in ("stock", "expert") else "o-"
+            axis.loglog(*zip(*points, strict=True), style, label=label, markersize=4)
+    axis.set(xlabel="buses", ylabel="cost and gradient, ms a call")
+    axis.grid(alpha=0.3)
+    figure.legend(frameon=False, loc="outside upper center", ncols=2)
+    image = io.BytesIO()
+    figure.savefig(image, dpi=110)
+    write_atomically(path, image.getvalue())
+
+
+def _print_table(title: str, rows: dict[str, dict[str, Any]], shown: Callable[[Any], str]) -> None:
+    columns = list(dict.fromkeys(column for row in rows.values() for column in row))
+    print(f"\n{title}\n\n| | {' | '.join(columns)} |\n|{' --- |' * (len(columns) + 1)}")
+    for name, row in rows.items():
+        cells = (shown(row[column]) if column in row else "" for column in columns)
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
