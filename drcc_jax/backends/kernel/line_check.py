@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from drcc_jax.backends.kernel.flows import add_product, solve_angles
 from drcc_jax.backends.kernel.jit import allocating, in_place
 from drcc_jax.backends.kernel.structures import (
@@ -115,7 +117,7 @@ def check_lines(
         excess[limit] = record[limit] - excess[limit] if worst[limit] >= 0 else -1.0
 
 
-@in_place
+@allocating
 def _check_outages(
     outages: Integers,
     factors: Floats,
@@ -129,16 +131,29 @@ def _check_outages(
     means, deviations, norms = table[_MEAN], table[_DEVIATION], table[_NORM]
     branches = len(means)
     forward, reverse = record[:branches], record[branches:]
+    doubts = zeros(2, branches)
+    # This pass over all pairs runs in vector registers, and leaves few limits to look at.
     for outage in range(len(outages)):
-        lost, shares = outages[outage], factors[outage]
-        lost_mean, lost_norm, doubts = means[lost], norms[lost], 0
-        # Counting first lets the common case, of no doubt, run in vector registers.
+        shares, lost_mean, lost_norm = (
+            factors[outage],
+            means[outages[outage]],
+            norms[outages[outage]],
+        )
         for branch in range(branches):
             mean = means[branch] + shares[branch] * lost_mean
             norm = norms[branch] + abs(shares[branch]) * lost_norm
-            doubts += kappa[0, branch] * norm + mean > forward[branch]
-            doubts += kappa[1, branch] * norm - mean > reverse[branch]
-        for limit in range(2 * branches if doubts else 0):
+            doubts[0, branch] += 1.0 if kappa[0, branch] * norm + mean > forward[branch] else 0.0
+            doubts[1, branch] += 1.0 if kappa[1, branch] * norm - mean > reverse[branch] else 0.0
+    doubtful, count = np.empty(2 * branches, np.int64), 0
+    for limit in range(len(record)):
+        if doubts[limit // branches, limit % branches]:
+            doubtful[count], count = limit, count + 1
+
+    for outage in range(len(outages)):
+        lost, shares = outages[outage], factors[outage]
+        lost_mean, lost_norm = means[lost], norms[lost]
+        for index in range(count):
+            limit = doubtful[index]
             direction = 1 if limit >= branches else 0
             branch = limit - direction * branches
             share = shares[branch]
