@@ -5,15 +5,18 @@ outside that context, and there rounds some of its constants to float32. So the 
 in a primitive whose every rule turns x64 on again.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+
+Holder = TypeVar("Holder")
 
 
 def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,6 +32,23 @@ def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def with_own_arrays(holder: Holder) -> Holder:
+    """A copy of one of our objects whose arrays, at any depth, are new views of the same numbers.
+
+    JAX remembers by identity what it made of a NumPy array. One that the user's float32 code has
+    seen would reach our program rounded, and one that ours has seen would break theirs.
+    """
+    if isinstance(holder, np.ndarray):
+        return holder.view()
+    if isinstance(holder, list):
+        return type(holder)(map(with_own_arrays, holder))
+    if not type(holder).__module__.startswith("drcc_jax."):
+        return holder
+    twin = copy.copy(holder)
+    vars(twin).update({name: with_own_arrays(value) for name, value in vars(holder).items()})
+    return twin
 
 
 def jit_float64(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from drcc_jax.backends.control import per_device
 from drcc_jax.backends.hosted import HostedSolver
-from drcc_jax.backends.precision import jit_float64
+from drcc_jax.backends.precision import jit_float64, with_own_arrays
 from drcc_jax.backends.reduced_backend import ReducedBackend
 from drcc_jax.backends.seed import seed
 from drcc_jax.backends.steps import Backend, Steps
@@ -80,6 +80,9 @@ class Program:
             raise InputError('constraints= and cost= need backend="cvxpylayers".')
         # Held so that no other system can take its id while this program is shared.
         self._system = system
+        # Worked out first, so that every layer on the system shares them.
+        _ = system.site_factors, system.outage_factors
+        system = with_own_arrays(system)
         has_branches = len(system.grid.branches.rating)
         modelled = system if has_branches else branchless.with_idle_branch(system)
         lines = Lines(Model(modelled, soft, penalty, smoothing, settings.extended, movable))

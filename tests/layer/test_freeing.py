@@ -28,11 +28,21 @@ def test_a_dropped_layer_is_freed(options, x64):
             return layer(PAPER.mu, PAPER.sigma_sqrt, radius, 1.0).generation[0]
 
         assert np.isfinite(jax.jit(jax.vmap(jax.grad(output)))(np.array([2.0, 3.0]))).all()
-        return weakref.ref(layer.system)
+        return weakref.ref(layer.system), weakref.ref(layer._program._lines)
 
     with jax.enable_x64(x64):
-        system = use()
+        references = use()
     # Each pass drops cache entries, which frees the keys of others.
     for _ in range(3):
         gc.collect()
-    assert system() is None
+    assert [reference() for reference in references] == [None, None]
+
+
+def test_float32_code_and_the_layer_can_use_the_same_arrays():
+    system = copy.deepcopy(PAPER.system)
+    with jax.enable_x64(False):
+        own = jax.jit(lambda x: (system.site_factors @ x).sum() + x @ system.island_sites[0])
+        before = own(np.ones(2))
+        solution = dj.DRCCLayer(system, "structured")(PAPER.mu, PAPER.sigma_sqrt, 3.0, 1.0)
+        after = jax.jit(lambda x: own.__wrapped__(x))(np.ones(2))
+    assert solution.cost == pytest.approx(5181.2198, rel=1e-6) and before == after
