@@ -205,7 +205,8 @@ def _as_array(name: str, rule: _Rule, value: Any) -> Array:
     if not isinstance(value, jax.Array):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
         try:
-            value = jnp.asarray(value) if traced else np.asarray(value)
+            # A view, as JAX remembers what the user's float32 code made of the same array.
+            value = jnp.asarray(value) if traced else np.asarray(value).view()
         except (TypeError, ValueError):
             raise InputError(f"{name} must be an array of numbers.") from None
     elif isinstance(value, jax.core.Tracer):
