@@ -98,7 +98,10 @@ def chosen_outages(grid: Grid, flow: PowerFlow, outages: object) -> tuple[Intege
 
 
 def _listed_rows(outages: object, count: int) -> Integers:
-    rows = np.asarray(sorted(outages) if isinstance(outages, set | frozenset) else outages)
+    try:
+        rows = np.asarray(sorted(outages) if isinstance(outages, set | frozenset) else outages)
+    except (TypeError, ValueError):
+        rows = np.asarray(None)
     if rows.ndim != 1 or (rows.size and not np.issubdtype(rows.dtype, np.integer)):
         raise InputError(
             f'outages must be "all" or a list of branch rows counted from 0, not {outages!r:.60}.'

@@ -45,7 +45,7 @@ class Inputs(NamedTuple):
 def default_keywords(system: System) -> dict[str, Array | None]:
     """The system's own value for each numeric keyword of a call."""
     grid = system.grid
-    return {
+    values = {
         "forecast": system.forecast,
         "load": grid.buses.load,
         "line_limits": grid.branches.rating,
@@ -57,6 +57,8 @@ def default_keywords(system: System) -> dict[str, Array | None]:
         "pmax": grid.generators.pmax,
         "outage_limits": system.outage_limits,
     }
+    # Views, since JAX remembers an array that a user's code has traced in float32 by its identity.
+    return {name: None if value is None else value.view() for name, value in values.items()}
 
 
 class _Range(enum.Enum):
@@ -156,8 +158,8 @@ class InputChecker:
                     if LARGEST_INPUT < abs(found) < np.inf:
                         wanted += f", and at most {LARGEST_INPUT:g} in size"
                     raise InputError(f"{name} must be {wanted}, but is {found}{place}.")
-        crossed = self._crossed(inputs)
-        for row in [] if isinstance(crossed, jax.core.Tracer) else np.flatnonzero(crossed):
+        traced = any(isinstance(limit, jax.core.Tracer) for limit in (inputs.pmin, inputs.pmax))
+        for row in [] if traced else np.flatnonzero(self._crossed(_concrete_limits(inputs))):
             raise InputError(f"pmin is above pmax for {self._generators.names[row]}.")
 
     def sanitised(self, inputs: Inputs) -> tuple[Inputs, jax.Array]:
@@ -178,8 +180,8 @@ class InputChecker:
     def _crossed(self, inputs: Inputs) -> Array:
         """By generator row. Rounding to float32 may cross two limits that are meant to be equal."""
         generators = self._generators
-        lower = generators.pmin if inputs.pmin is None else inputs.pmin
-        upper = generators.pmax if inputs.pmax is None else inputs.pmax
+        lower = generators.pmin.view() if inputs.pmin is None else inputs.pmin
+        upper = generators.pmax.view() if inputs.pmax is None else inputs.pmax
         return generators.in_service & (lower > upper + _ROUNDING * xp.minimum(abs(upper), 1e9))
 
     def _entries(self, inputs: Inputs) -> Iterator[tuple[str, _Rule, Array]]:
@@ -199,6 +201,12 @@ class InputChecker:
             return function(name, rule, value)
 
         return Inputs(*map(apply, Inputs._fields, map(self._rules.get, Inputs._fields), inputs))
+
+
+def _concrete_limits(inputs: Inputs) -> Inputs:
+    """In NumPy, as arithmetic on JAX arrays would be traced inside a user's ``jit``."""
+    pmin, pmax = jax.tree.map(np.asarray, (inputs.pmin, inputs.pmax))
+    return inputs._replace(pmin=pmin, pmax=pmax)
 
 
 def _as_array(name: str, rule: _Rule, value: Any) -> Array:

@@ -89,7 +89,9 @@ def buses(solution: "Solution", labels: Labels) -> "pd.DataFrame":
 def binding(solution: "Solution", labels: Labels) -> "pd.DataFrame":
     import pandas as pd
 
-    return pd.DataFrame(_binding(solution, labels), columns=_Binding._fields).set_index("element")
+    frame = pd.DataFrame(_binding(solution, labels), columns=_Binding._fields)
+    # An empty table has no types of its own, and would spoil those of a batch.
+    return frame.astype(_Binding.__annotations__).set_index("element")
 
 
 def text(solution: "Solution") -> str:

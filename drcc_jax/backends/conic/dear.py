@@ -39,7 +39,7 @@ class Remainder(NamedTuple):
 
 
 def all_at_rest(local: Local, output: Array, reserves: Array, prices: Array, cap: float) -> bool:
-    """Whether an optimum under ``cap`` uses as little as can be of all that the cap made cheaper."""
+    """Whether an optimum under ``cap`` uses the least possible of all that was capped."""
     remainder = Remainder.of(local, cap)
     rests = remainder.is_extreme & (abs(output - remainder.limit) < _AT_REST)
     return bool(np.all(rests[remainder.price != 0]) and np.all(reserves[prices > cap] < _AT_REST))

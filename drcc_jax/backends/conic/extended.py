@@ -28,7 +28,7 @@ from drcc_jax.opf.excess import split_excess, worst_rows
 from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.lines import Lines, Slots
 from drcc_jax.opf.model import Accounts, Instance
-from drcc_jax.opf.reduced import Rows, safe_sqrt
+from drcc_jax.opf.reduced import Rows, safe_sqrt, without_opposed_prices
 from drcc_jax.opf.scaling import held
 from drcc_jax.opf.solution import Dispatch
 from drcc_jax.opf.status import Status
@@ -199,6 +199,11 @@ class ExtendedBackend:
                 local, output, self._reserves_in(point.x), prices, cap
             ):
                 break
+        if self._lines.model.units.movable:
+            rows = self.layer.rows[self._model.unit_limits.id]
+            z, v = point.z.copy(), point.v.copy()
+            z[rows] = without_opposed_prices(local, z[rows].reshape(local.bounds.shape)).ravel()
+            point = Polished(point.x, z, np.where(z == point.z, v, z))
         return slots, point, verdict, cap
 
     def _generate_lines(

@@ -11,6 +11,7 @@ from drcc_jax.opf.system import System
 
 # CVXPY needs some hundred bytes for each.
 MAX_COEFFICIENTS = 50_000_000
+_TYPICAL_MW = 100.0
 
 
 def cvxpy_problem(system: System) -> cp.Problem:
@@ -18,7 +19,8 @@ def cvxpy_problem(system: System) -> cp.Problem:
 
     Read it, add to it, or hand it to an unmodified ``CvxpyLayer``. It has a cone for every line,
     and for every line after every outage, so it suits grids of up to some hundred buses. Nothing
-    checks a solver's answer to it.
+    checks a solver's answer to it. Give a ``CvxpyLayer`` either ``solver="MOREAU"`` or
+    ``solver_args={"mode": "dense", "eps": 1e-9}``: its default, iterative derivative stops early.
 
     Its parameters are ``mu`` and ``scaled_sigma_sqrt``, which is multiplier · radius · L. Its
     variables ``generation``, ``participation``, ``reserve_up`` and ``reserve_down`` are by
@@ -218,7 +220,8 @@ def _cost(costs: Costs, live: Flags, output: cp.Variable) -> cp.Expression:
     quadratic, linear, constant = np.where(live, [costs.quadratic, costs.linear, costs.constant], 0)
     total = linear @ output + constant.sum()
     if quadratic.any():
-        total += quadratic @ cp.square(output)
+        # A square of hundreds of MW makes a cone that SCS, the stock layer's solver, cannot solve.
+        total += (quadratic * _TYPICAL_MW**2) @ cp.square(output / _TYPICAL_MW)
     for row, curve in enumerate(costs.curves):
         if live[row] and curve is not None:
             power, value = curve.T
