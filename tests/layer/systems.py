@@ -1,5 +1,6 @@
 """Synthetic systems, and layers that are built once since each takes seconds to compile."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -10,6 +11,7 @@ from drcc_jax.grid.model import Branches, Buses, Costs, DCLines, Generators
 from experiments.cases import load_case, paper_case
 
 BACKENDS = ("cvxpylayers", "structured")
+ROUTES = (*BACKENDS, "traced")
 PAPER = paper_case()
 
 
@@ -125,11 +127,56 @@ def random_statistics(system, rng, rank=None):
 case = functools.cache(load_case)
 
 
+def changed(system, generators=None, **changes):
+    """The system built again, with other arguments or other columns of its generators."""
+    grid = system.grid
+    if generators:
+        grid = dataclasses.replace(
+            grid, generators=dataclasses.replace(grid.generators, **generators)
+        )
+    kept = "buses forecast reserve_cost reserve_cost_down reserve_up_max reserve_down_max"
+    arguments = {name: getattr(system, name) for name in kept.split()}
+    arguments |= {"provides_reserve": system.may_provide_reserve, "outages": system.outages}
+    return dj.System(**{"grid": grid, "outage_limits": system.outage_limits} | arguments | changes)
+
+
+def secure(system, factor):
+    """With every outage, after which a branch may carry ``factor`` times its rating."""
+    return changed(system, outages="all", outage_limits=factor * system.grid.branches.rating)
+
+
+_BUILDERS = {
+    "meshed": meshed_system,
+    "awkward": awkward_system,
+    "secure meshed": lambda: secure(meshed_system(), 1.5),
+    "secure awkward": lambda: secure(awkward_system(), 1.5),
+}
+
+
 @functools.cache
-def layer_for(name, backend, **options):
-    builders = {"meshed": meshed_system, "awkward": awkward_system}
-    system = builders[name]() if name in builders else case(name).system
-    return dj.DRCCLayer(system, backend, **options)
+def system_for(name):
+    return _BUILDERS[name]() if name in _BUILDERS else case(name).system
+
+
+class TracedLayer(dj.DRCCLayer):
+    """Calls run wholly in JAX, so a failure is a status."""
+
+    def __call__(self, *arguments, throw=False, **keywords):
+        return super().__call__(*arguments, throw=throw, **keywords)
+
+
+def build_layer(system, route, **options):
+    if route == "traced":
+        return TracedLayer(system, "structured", fallback=False, **options)
+    if route == "terms":
+        return dj.DRCCLayer(system, constraints=lambda x: [x.generation <= 1e4], **options)
+    return dj.DRCCLayer(system, route, **options)
+
+
+@functools.cache
+def layer_for(name, route, **options):
+    """``route`` is one of ROUTES, or "terms" for a layer with a user's idle constraint."""
+    return build_layer(system_for(name), route, **options)
 
 
 def approx(expected, **tolerances):
