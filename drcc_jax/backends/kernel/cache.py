@@ -24,7 +24,7 @@ import numpy as np
 from numba.core.registry import CPUDispatcher
 
 from drcc_jax.backends import method
-from drcc_jax.backends.kernel.jit import OPTIONS
+from drcc_jax.backends.kernel.jit import entry
 from drcc_jax.files import write_atomically
 from drcc_jax.opf import status, tolerances
 
@@ -58,7 +58,7 @@ def _without_garbage_collection() -> Iterator[None]:
 def compiled(function: Callable[..., None], example: tuple) -> Callable[..., None]:
     """``function`` for arguments of exactly the types of ``example``, which it does not check."""
     signature = tuple(map(numba.typeof, map(_plain, example)))
-    dispatcher = numba.njit(function, nogil=True, **OPTIONS)
+    dispatcher = entry(function)
     _DISPATCHERS.append(dispatcher)
     archive = cache_folder() / f"kernel-{_fingerprint(function)}.zip"
     with contextlib.suppress(OSError), tempfile.TemporaryDirectory(prefix="drcc-jax-") as folder:
@@ -75,7 +75,7 @@ def compiled(function: Callable[..., None], example: tuple) -> Callable[..., Non
     if not dispatcher.signatures:
         # Even a temporary folder could not be written.
         _LOG.info(_COMPILING)
-        _DISPATCHERS.append(dispatcher := numba.njit(function, nogil=True, **OPTIONS))
+        _DISPATCHERS.append(dispatcher := entry(function))
     return dispatcher.compile(signature)
 
 

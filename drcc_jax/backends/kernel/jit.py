@@ -1,64 +1,38 @@
 """How the kernel's functions are compiled. They use loops, as array expressions compile slowly."""
 
 from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
-from numba.core import codegen, compiler
+from numba.core.dispatcher import Dispatcher
+
+from drcc_jax.backends.kernel.linking import PartCompiler, WholeCompiler
 
 Function = TypeVar("Function", bound=Callable)
 
-# Sums may be reordered, which lets them vectorise. NaN and inf keep their meaning.
-OPTIONS: dict[str, Any] = {
-    "fastmath": {"reassoc", "contract", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+
+def _compiler(function: Callable, **options: Any) -> Any:
+    # Sums may be reordered, which lets them vectorise. NaN and inf keep their meaning.
+    options |= {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    options |= {"no_cfunc_wrapper": True}
+    return numba.njit(function, **options)
 
 
-class _LinkOnly(codegen.JITCodeLibrary):
-    """Code that only ever runs inside its caller, and is optimised there.
-
-    Numba otherwise optimises and assembles a function again at each level of calls above it, which
-    doubles the time to compile the kernel.
-    """
-
-    def _optimize_functions(self, module: object) -> None:
-        pass
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-        self._codegen = SimpleNamespace(set_env=lambda *_: None)
-
-    def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
-        return 0
-
-
-class _LinkOnlyCompiler(compiler.Compiler):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.state.library = _LinkOnly(self.state.targetctx.codegen(), "kernel")
+def entry(function: Callable[..., None]) -> Dispatcher:
+    """For the function that Python calls. It lets other threads run meanwhile."""
+    return _compiler(function, pipeline_class=WholeCompiler, nogil=True)
 
 
 def _inner(function: Function, allocates: bool) -> Function:
-    compiled = numba.njit(
-        function,
-        no_cpython_wrapper=True,
-        _nrt=allocates,
-        pipeline_class=_LinkOnlyCompiler,
-        **OPTIONS,
+    inner = _compiler(
+        function, pipeline_class=PartCompiler, no_cpython_wrapper=True, _nrt=allocates
     )
-    template = compiled.get_call_template
+    template = inner.get_call_template
     # Numba would otherwise compile a function again for each constant that it is called with.
-    compiled.get_call_template = lambda types, keywords: template(
+    inner.get_call_template = lambda types, keywords: template(
         tuple(map(numba.types.unliteral, types)), keywords
     )
-    return cast(Function, compiled)
+    return inner
 
 
 def allocating(function: Function) -> Function:
