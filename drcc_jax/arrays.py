@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,10 @@ Scalar: TypeAlias = Array | float
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.integer]
 Flags: TypeAlias = NDArray[np.bool_]
+# For a function whose result is of the same library as its argument.
+Operand = TypeVar("Operand", np.ndarray, jax.Array, Array)
+# Arrays in any nest of containers that JAX can flatten. No static type can say that.
+PyTree: TypeAlias = Any
 
 
 class _EitherLibrary:

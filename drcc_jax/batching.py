@@ -1,23 +1,23 @@
 """Batches that are split across devices and worked through in chunks."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from drcc_jax.arrays import PyTree
 from drcc_jax.exceptions import InputError
 
 
 def batch_map(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     in_axes: int | Sequence[int | None] = 0,
     *,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     chunk_size: int | None = None,
-) -> Callable[..., Any]:
+) -> Callable[..., PyTree]:
     """Like ``jax.jit(jax.vmap(function))``, with the batch shared among devices.
 
     Values and gradients are those of ``vmap``, for a batch of any length.
@@ -39,7 +39,7 @@ def batch_map(
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("batch",))
 
     @jax.jit
-    def mapped(*args: Any) -> Any:
+    def mapped(*args: PyTree) -> PyTree:
         axes = (in_axes,) * len(args) if isinstance(in_axes, int) else tuple(in_axes)
         if len(axes) != len(args) or not set(axes) <= {0, None}:
             raise InputError(f"in_axes needs 0 or None for each of the {len(args)} arguments.")
@@ -50,8 +50,8 @@ def batch_map(
         chunks = -(-per_device // (chunk_size or per_device))
         chunk = -(-per_device // chunks)
 
-        def on_device(batched: list[Any], shared: list[Any]) -> Any:
-            def on_chunk(part: list[Any]) -> Any:
+        def on_device(batched: list[PyTree], shared: list[PyTree]) -> PyTree:
+            def on_chunk(part: list[PyTree]) -> PyTree:
                 merged = (
                     s if axis is None else b for b, s, axis in zip(part, shared, axes, strict=True)
                 )
@@ -78,7 +78,7 @@ def batch_map(
     return mapped
 
 
-def _batch_size(batched: Any) -> int:
+def _batch_size(batched: PyTree) -> int:
     lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(batched)}
     if len(lengths) != 1 or 0 in lengths:
         raise InputError(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -16,8 +16,7 @@ from drcc_jax.backends.control import in_any_item, per_device
 from drcc_jax.backends.program import Program, Settings, program_for
 from drcc_jax.exceptions import InputError, SolveError
 from drcc_jax.opf.assembly import blanked
-from drcc_jax.opf.inputs import Inputs
-from drcc_jax.opf.solution import PerConstraint, Solution, Status, first_failure
+from drcc_jax.opf.solution import PerConstraint, Solution, Status, Term, first_failure
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import Ellipsoid, Formulation, get_formulation, multiplier
 
@@ -64,8 +63,8 @@ class DRCCLayer:
         smoothing: float = 0.0,
         capacity: int | None = None,
         fallback: bool = True,
-        constraints: Callable[..., Any] | None = None,
-        cost: Callable[..., Any] | None = None,
+        constraints: Term | None = None,
+        cost: Term | None = None,
     ) -> None:
         if not isinstance(system, System):
             raise InputError(f"system is a {type(system).__name__}; pass a drcc_jax.System.")
@@ -84,7 +83,7 @@ class DRCCLayer:
     @property
     def problem(self) -> "cp.Problem | None":
         """The DPP ``cvxpy.Problem`` of the cvxpylayers back end; None for ``structured``."""
-        return self._program.layer and self._program.layer.problem
+        return None if self._program.layer is None else self._program.layer.problem
 
     @property
     def cvxpy_layer(self) -> "CvxpyLayer | None":
@@ -142,14 +141,14 @@ class DRCCLayer:
         """
         if warm_start is not None and not isinstance(warm_start, Solution):
             raise InputError("warm_start must be a Solution that this layer returned.")
-        inputs = Inputs(
+        given = (
             *(mu, sigma_sqrt, radius, multiplier, forecast, load, line_limits),
             *(linear_cost, quadratic_cost, reserve_cost, reserve_cost_down),
             *(pmin, pmax, outage_limits),
             self._parameter_values(parameters or {}),
         )
         program = self._program if pmin is None and pmax is None else self._with_movable_limits
-        inputs = program.checker.as_arrays(inputs)
+        inputs = program.checker.as_arrays(given)
         if throw:
             program.checker.raise_for_bad_values(inputs)
         solution = program(inputs, warm_start and warm_start.state, throw)
@@ -193,7 +192,7 @@ class DRCCLayer:
         """Generators with Pmin = Pmax are left out of the usual problem, and belong in this one."""
         return program_for(self.system, self._settings._replace(movable=True))
 
-    def _parameter_values(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def _parameter_values(self, given: Mapping[str, ArrayLike]) -> dict[str, ArrayLike | None]:
         known = self._program.parameters
         for name in given.keys() - known.keys():
             raise InputError(f"No CVXPY parameter is named {name!r}; there are {[*known]}.")

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
+from numpy.typing import ArrayLike
 
-from drcc_jax.arrays import Array, Floats, xp
+from drcc_jax.arrays import Array, Floats, PyTree, xp
 
 
-def packed(tree: Any) -> Array:
+def packed(tree: PyTree) -> Array:
     return xp.concatenate(
         [xp.ravel(xp.asarray(leaf, np.float64)) for leaf in jax.tree.leaves(tree)]
     )
@@ -21,12 +21,12 @@ def packed(tree: Any) -> Array:
 class Layout:
     """The shapes and types of a pytree, to read one like it from a vector."""
 
-    def __init__(self, like: Any) -> None:
+    def __init__(self, like: PyTree) -> None:
         leaves, self._structure = jax.tree.flatten(like)
         self._types = [(np.shape(leaf), getattr(leaf, "dtype", np.float64)) for leaf in leaves]
         self.size = sum(math.prod(shape) for shape, _ in self._types)
 
-    def unpacked(self, vector: Array) -> Any:
+    def unpacked(self, vector: Array) -> PyTree:
         leaves, start = [], 0
         for shape, dtype in self._types:
             end = start + math.prod(shape)
@@ -41,7 +41,7 @@ def on_host(function: Callable[..., None], size: int, *vectors: Array) -> jax.Ar
     A whole batch is one call. Each array has a line for each item, or one line that all share.
     """
 
-    def write(_: object, result: Any, *buffers: Any) -> None:
+    def write(_: object, result: ArrayLike, *buffers: ArrayLike) -> None:
         results = np.asarray(result)
         function(results.reshape(-1, size), *[_lines(np.asarray(one), results) for one in buffers])
 
@@ -50,7 +50,7 @@ def on_host(function: Callable[..., None], size: int, *vectors: Array) -> jax.Ar
         return buffer_callback(write, like, vmap_method="expand_dims")(*vectors)
 
     # An accelerator's buffers must be copied. As bits, or with x64 off JAX would round them.
-    def copy(*bits: Any) -> np.ndarray:
+    def copy(*bits: Array) -> np.ndarray:
         arrays = [np.ascontiguousarray(one).view(np.float64)[..., 0] for one in bits]
         results = np.empty((*np.broadcast_shapes(*(one.shape[:-1] for one in arrays)), size))
         write(None, results, *arrays)

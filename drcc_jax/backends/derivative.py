@@ -6,7 +6,6 @@ A solver only supplies the linear solve with their matrix.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from drcc_jax.arrays import Array
+from drcc_jax.arrays import Array, PyTree
 from drcc_jax.backends.control import either, per_device
 from drcc_jax.backends.found import Found, overflows, resized
 from drcc_jax.backends.precision import in_float64
@@ -46,7 +45,7 @@ def differentiable_optimum(
     def conditions_in(count: int, instance: Instance, slots: Slots, point: Point) -> Point:
         return jax.grad(lambda point: lagrangian_in(count, instance, slots, point, None))(point)
 
-    def in_enough_slots(function: Callable[..., Any], found: Found) -> Callable[..., Any]:
+    def in_enough_slots(function: Callable[..., PyTree], found: Found) -> Callable[..., PyTree]:
         in_all, in_usual = (functools.partial(function, n) for n in (every_slot, usual_slots))
         if usual_slots == every_slot:
             return in_all
@@ -81,7 +80,7 @@ def differentiable_optimum(
 
     @point_of.defjvp
     @in_float64
-    def point_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def point_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         instance, found = primals
         point, flows = point_of(instance, found)
         conditions = in_enough_slots(conditions_in, found)
@@ -93,7 +92,7 @@ def differentiable_optimum(
         def product(flat: jax.Array) -> jax.Array:
             return ravel_pytree(matrix_times(*held, unravel(flat)))[0]
 
-        def solve_flat(_: Any, flat: jax.Array) -> jax.Array:
+        def solve_flat(_: object, flat: jax.Array) -> jax.Array:
             change = solve(lax.stop_gradient(held[0]), found, unravel(flat))
             return ravel_pytree(per_device(change))[0]
 
@@ -119,7 +118,7 @@ def differentiable_optimum(
         moving = {at: leaves[at] for at, one in enumerate(changes) if type(one) is not SymbolicZero}
 
         # Taken whole inside the condition, so that nothing but the gradient has to leave it.
-        def gradient_in(count: int, moving: dict[int, Array], *held: Any) -> dict[int, Array]:
+        def gradient_in(count: int, moving: dict[int, Array], *held: PyTree) -> dict[int, Array]:
             def lagrangian_of(moved: dict[int, Array]) -> Array:
                 merged = [moved.get(at, leaf) for at, leaf in enumerate(leaves)]
                 return lagrangian_in(count, jax.tree.unflatten(structure, merged), *held)

@@ -25,7 +25,7 @@ class WorkingSet(NamedTuple):
     tilt: Array
 
     @classmethod
-    def blank(cls, lines: Lines, instance: Instance, ids: np.ndarray) -> "WorkingSet":
+    def blank(cls, lines: Lines, instance: Instance, ids: Array) -> "WorkingSet":
         """A finite point with no active constraint."""
         local, slots = instance.local, len(ids)
         columns = local.linear.shape[1] + lines.soft * slots

@@ -39,12 +39,8 @@ class HostedSolver:
     """
 
     def __init__(self, lines: Lines, seed: Seed, first: ConicSolver | None, fallback: bool) -> None:
-        self._lines, self._capacity, self._first, self._fallback = (
-            lines,
-            seed.capacity,
-            first,
-            fallback,
-        )
+        self._lines, self._capacity = lines, seed.capacity
+        self._first, self._fallback = first, fallback
         self._records = Records(lines, seed.instance, seed.slots)
         self._network = self._records.network(seed.ids[: seed.likely])
 
@@ -119,14 +115,15 @@ class HostedSolver:
             slots = lines.slots(ids[: size or max(count, 1)])
             problem = lines.reduced(instance, slots)
             factors = lines.completed(instance, slots, lines.factors(slots))
-            answer, status = solver(problem, factors)
+            answer, status = solver(problem, np.asarray(factors))
             if status == Status.INFEASIBLE:
                 record[STATUS] = status
                 return
             point, tilt = answer.as_point(problem, factors)
             point = resized(lines, point, records.slots, -1.0)
             rough = WorkingSet(ids, point, resize(tilt, records.slots, 0.0))
-            self._resume(vector, records.record(records.started(rough, ROUGH)), record, own=False)
+            start = records.record(records.started(rough, np.array(ROUGH)))
+            self._resume(vector, np.asarray(start), record, own=False)
 
     def _resume(self, vector: Floats, start: Floats, record: Floats, own: bool) -> None:
         steps = record[ITERATIONS]

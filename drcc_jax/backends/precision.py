@@ -8,7 +8,7 @@ in a primitive whose every rule turns x64 on again.
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -16,19 +16,17 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from drcc_jax.arrays import PyTree, usual_promotion
+
 Holder = TypeVar("Holder")
 
 
-def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_float64(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Trace ``function`` with 64-bit types, and with NumPy's rules for mixing types and ranks."""
 
     @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with (
-            jax.enable_x64(True),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-        ):
+    def wrapped(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        with jax.enable_x64(True), usual_promotion():
             return function(*args, **kwargs)
 
     return wrapped
@@ -51,7 +49,7 @@ def with_own_arrays(holder: Holder) -> Holder:
     return twin
 
 
-def jit_float64(function: Callable[..., Any]) -> Callable[..., Any]:
+def jit_float64(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """``jax.jit(function)``, in float64 under every transformation, whatever the x64 setting."""
     plain, sealed = in_float64(jax.jit(function)), in_float64(jax.jit(_sealed(function)))
     return lambda *args: plain(*args) if _x64_is_on() else sealed(*args)
@@ -61,14 +59,14 @@ def _x64_is_on() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
-def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
+def _sealed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     @jax.custom_jvp
-    def sealed(*args: Any) -> Any:
+    def sealed(*args: PyTree) -> PyTree:
         return _call(function, args)
 
     @functools.partial(sealed.defjvp, symbolic_zeros=True)
     @in_float64
-    def sealed_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def sealed_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         leaves, structure = jax.tree.flatten(primals)
         changes = jax.tree.leaves(tangents)
         moving = [not isinstance(change, SymbolicZero) for change in changes]
@@ -76,8 +74,8 @@ def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
         # The linear map's structure holds its program, which JAX would cache without end.
         structures = []
 
-        def linearised(*leaves: Any) -> Any:
-            def of_moving(*values: Any) -> Any:
+        def linearised(*leaves: PyTree) -> PyTree:
+            def of_moving(*values: PyTree) -> PyTree:
                 return function(*jax.tree.unflatten(structure, _merge(moving, values, leaves)))
 
             result, linear = jax.linearize(of_moving, *_where(moving, leaves))
@@ -92,7 +90,7 @@ def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
         results, result_structure = jax.tree.flatten(result)
         real = [jax.dtypes.issubdtype(leaf.dtype, np.floating) for leaf in results]
 
-        def of_changes(residuals: list[Any], *changes: Any) -> list[Any]:
+        def of_changes(residuals: list[PyTree], *changes: PyTree) -> list[PyTree]:
             linear = jax.tree.unflatten(structures[0], residuals)
             return _where(real, jax.tree.leaves(linear(*changes)))
 
@@ -104,7 +102,9 @@ def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @in_float64
-def _call(function: Callable[..., Any], fixed: Sequence[Any], linear: Sequence[Any] = ()) -> Any:
+def _call(
+    function: Callable[..., PyTree], fixed: Sequence[PyTree], linear: Sequence[PyTree] = ()
+) -> PyTree:
     """``function(*fixed, *linear)``, which must be linear in the arrays ``linear``."""
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*fixed, *linear)
     leaves = jax.tree.leaves(tuple(fixed))
@@ -112,34 +112,40 @@ def _call(function: Callable[..., Any], fixed: Sequence[Any], linear: Sequence[A
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _where(mask: Sequence[bool], values: Sequence[Any]) -> list[Any]:
+def _where(mask: Sequence[bool], values: Sequence[PyTree]) -> list[PyTree]:
     return [value for keep, value in zip(mask, values, strict=True) if keep]
 
 
-def _merge(mask: Sequence[bool], chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+def _merge(
+    mask: Sequence[bool], chosen: Sequence[PyTree], others: Sequence[PyTree]
+) -> list[PyTree]:
     remaining = iter(chosen)
     return [next(remaining) if keep else other for keep, other in zip(mask, others, strict=True)]
 
 
 @in_float64
-def _evaluate(*args: Any, program: Any, fixed: int = 0) -> list[Any]:
+def _evaluate(*args: PyTree, program: core.ClosedJaxpr, fixed: int = 0) -> list[PyTree]:
     return core.jaxpr_as_fun(program)(*args)
 
 
-def _batch(args: Sequence[Any], axes: Sequence[Any], *, program: Any, fixed: int) -> Any:
+def _batch(
+    args: Sequence[PyTree], axes: Sequence[int | None], *, program: core.ClosedJaxpr, fixed: int
+) -> PyTree:
     batched = jax.vmap(functools.partial(_evaluate, program=program), in_axes=tuple(axes))
     results = _call(batched, args[:fixed], args[fixed:])
     return results, [0] * len(results)
 
 
 @in_float64
-def _jvp(args: Sequence[Any], tangents: Sequence[Any], *, program: Any, fixed: int) -> Any:
+def _jvp(
+    args: Sequence[PyTree], tangents: Sequence[PyTree], *, program: core.ClosedJaxpr, fixed: int
+) -> PyTree:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
 
-    def change(*values: Any) -> Any:
+    def change(*values: PyTree) -> PyTree:
         primals, changes = values[: len(args)], values[len(args) :]
 
-        def of_moving(*moved: Any) -> Any:
+        def of_moving(*moved: PyTree) -> PyTree:
             return _evaluate(*_merge(moving, moved, primals), program=program)
 
         return jax.jvp(of_moving, tuple(_where(moving, primals)), changes)[1]
@@ -149,7 +155,9 @@ def _jvp(args: Sequence[Any], tangents: Sequence[Any], *, program: Any, fixed: i
 
 
 @in_float64
-def _transpose(cotangents: Sequence[Any], *args: Any, program: Any, fixed: int) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[PyTree], *args: PyTree, program: core.ClosedJaxpr, fixed: int
+) -> list[PyTree]:
     unknown = [ad.is_undefined_primal(arg) for arg in args]
     known = [not flag for flag in unknown]
     # Leaving out the unused results spares, say, a cost gradient the dispatch's linear solve.
@@ -158,8 +166,8 @@ def _transpose(cotangents: Sequence[Any], *args: Any, program: Any, fixed: int) 
     if not any(used):
         return [None] * len(args)
 
-    def transposed(values: list[Any], *cotangents: Any) -> Any:
-        def forward(*changes: Any) -> list[Any]:
+    def transposed(values: list[PyTree], *cotangents: PyTree) -> PyTree:
+        def forward(*changes: PyTree) -> list[PyTree]:
             merged = _merge(unknown, changes, _merge(known, values, args))
             return _where(used, _evaluate(*merged, program=program))
 

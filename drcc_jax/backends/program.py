@@ -2,12 +2,12 @@
 
 import functools
 import weakref
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
+from drcc_jax.arrays import Array, PyTree
 from drcc_jax.backends.control import per_device
 from drcc_jax.backends.hosted import HostedSolver
 from drcc_jax.backends.precision import jit_float64, with_own_arrays
@@ -19,7 +19,7 @@ from drcc_jax.opf import branchless
 from drcc_jax.opf.inputs import InputChecker, Inputs
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Model
-from drcc_jax.opf.solution import Solution
+from drcc_jax.opf.solution import Solution, Term
 from drcc_jax.opf.system import System
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ class Settings(NamedTuple):
     smoothing: float
     capacity: int | None
     fallback: bool
-    constraints: Callable[..., Any] | None
-    cost: Callable[..., Any] | None
+    constraints: Term | None
+    cost: Term | None
     movable: bool = False
 
     @property
@@ -58,7 +58,7 @@ class _Route:
             for dtype in map(np.dtype, (np.float32, np.float64))
         }
 
-    def __call__(self, inputs: Inputs, warm_start: Any) -> Solution:
+    def __call__(self, inputs: Inputs, warm_start: PyTree) -> Solution:
         inputs, warm_start = per_device((inputs, warm_start))
         result = per_device(self._search(*jax.tree.map(_held_constant, (inputs, warm_start))))
         return self._finish[jax.dtypes.canonicalize_dtype(np.float64)](inputs, result)
@@ -114,7 +114,7 @@ class Program:
         self._steps = Steps(system, lines, self.checker)
         self._hosted = _Route(self._steps, backend)
 
-    def __call__(self, inputs: Inputs, warm_start: Any, throw: bool) -> Solution:
+    def __call__(self, inputs: Inputs, warm_start: PyTree, throw: bool) -> Solution:
         """Only a call that may neither fall back nor raise can do without the host."""
         route = self._traced if self._has_traced_route and not throw else self._hosted
         return route(inputs, warm_start)
@@ -140,5 +140,5 @@ def program_for(system: System, settings: Settings) -> Program:
     return _PROGRAMS.get(key) or _PROGRAMS.setdefault(key, Program(system, settings))
 
 
-def _held_constant(leaf: Any) -> Any:
+def _held_constant(leaf: Array) -> Array:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf

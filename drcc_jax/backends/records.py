@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from drcc_jax.arrays import Array, Floats, Integers, xp
 from drcc_jax.backends.callback import Layout, packed
@@ -12,9 +13,11 @@ from drcc_jax.opf.excess import centred_norms
 from drcc_jax.opf.lines import Lines, Slots
 from drcc_jax.opf.model import Instance
 from drcc_jax.opf.reduced import Point
+from drcc_jax.opf.status import Status
 
 # The Newton system of this many rows takes half a gigabyte.
 _MOST_ROWS = 4096
+_NO_VERDICT = Verdict.of(Status.SOLVED, 0.0)
 
 
 class Records:
@@ -24,13 +27,10 @@ class Records:
         self.lines, self.slots = lines, slots
         self.blank = WorkingSet.blank(lines, nominal, np.full(slots, -1))
         self.instances = Layout((nominal, np.True_))
-        verdict = Verdict(np.int32(0), np.float64(0), np.int32(0), np.False_, np.False_)
         self._no_slots = Slots(self.blank.ids, np.zeros(slots), np.arange(slots, dtype=np.int32))
         self._no_flows = np.zeros((2, slots))
         self.points = Layout(self._coupled(self.blank.point, self.blank.tilt))
-        self.records = Layout(
-            self._parts(self.started(self.blank, verdict.status)._replace(verdict=verdict))
-        )
+        self.records = Layout(self._parts(self.started(self.blank, _NO_VERDICT.status)))
         variables, limits, units = nominal.local.normals.shape
         self.sizes = Sizes(
             variables=variables,
@@ -45,12 +45,12 @@ class Records:
             most_rows=max(_MOST_ROWS, 2 * slots),
         )
 
-    def started(self, working: WorkingSet, status: Array | int) -> Found:
+    def started(self, working: WorkingSet, status: Array) -> Found:
         """``working`` as the kernel takes a start."""
         ids, point, tilt = working
         owners = self.lines.owners(ids) if self.lines.soft else self._no_slots.owners
         slots = self._no_slots._replace(ids=ids, owners=owners)
-        return Found(slots, point, tilt, self._no_flows, Verdict(status, 0.0, 0, False, False))
+        return Found(slots, point, tilt, self._no_flows, _NO_VERDICT._replace(status=status))
 
     def record(self, found: Found) -> Array:
         return packed(self._parts(found))
@@ -68,7 +68,8 @@ class Records:
     def network(self, seed: Integers) -> Network:
         """With ``seed`` as the rows of a cold start."""
         lines, system, units = self.lines, self.lines.system, self.lines.model.units
-        flow, table = system.power_flow, lines.table
+        flow = system.power_flow
+        table: Array | None = lines.table
         tabled = np.arange(lines.branch_count)
         if table is None:
             places = lines.places(seed)
@@ -114,11 +115,11 @@ class Records:
         return Point(x, local, xp.stack([first, second]), xp.stack([of_p, of_d])), tilt
 
 
-def _floats(values: np.ndarray) -> Floats:
+def _floats(values: Array) -> Floats:
     return np.ascontiguousarray(values, np.float64)
 
 
-def _integers(values: np.ndarray) -> Integers:
+def _integers(values: np.ndarray) -> NDArray[np.int64]:
     return np.array(values, np.int64)
 
 

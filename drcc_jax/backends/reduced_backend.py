@@ -1,11 +1,12 @@
 """The back end for the model as it stands: any solver's search, and one rule for derivatives."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drcc_jax.arrays import PyTree
 from drcc_jax.backends.derivative import differentiable_optimum
 from drcc_jax.backends.found import Found, WarmStart, WorkingSet
 from drcc_jax.backends.seed import Seed
@@ -25,7 +26,7 @@ class Solver(Protocol):
     def compiled_search(self, prepare: Prepare, /) -> Search:
         """The warm start is a :class:`WarmStart` or None."""
 
-    def found(self, instance: Instance, result: Any, /) -> Found:
+    def found(self, instance: Instance, result: PyTree, /) -> Found:
         """Read the search's result."""
 
     def solve(self, instance: Instance, found: Found, right: Point, /) -> Point:
@@ -36,7 +37,7 @@ class ReducedBackend:
     def __init__(self, lines: Lines, seed: Seed, solver: Solver) -> None:
         self._lines, self._solver = lines, solver
         blank = WorkingSet.blank(lines, seed.instance, np.full(seed.slots, -1))
-        self._state_shapes = jax.tree.map(np.shape, WarmStart(blank, np.False_))
+        self._state_shapes = jax.tree.map(np.shape, WarmStart(blank, np.array(False)))
         usual = min(2 * seed.capacity + 8, seed.slots)
         saved = (seed.slots - usual) * len(lines.system.buses) ** 2
         self._usual_slots = usual if saved > _WORTH_TWO_SIZES else seed.slots
@@ -48,7 +49,7 @@ class ReducedBackend:
             inputs, start if jax.tree.map(np.shape, start) == shapes else None
         )
 
-    def optimum(self, instance: Instance, accounts: Accounts, result: Any) -> Optimum:
+    def optimum(self, instance: Instance, accounts: Accounts, result: PyTree) -> Optimum:
         lines, units = self._lines, self._lines.model.units
         found = self._solver.found(jax.lax.stop_gradient(instance), result)
         working = WorkingSet(found.slots.ids, found.point, found.tilt)

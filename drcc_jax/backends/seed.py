@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drcc_jax.arrays import Integers
+from drcc_jax.arrays import Array, Integers
 from drcc_jax.backends.callback import packed
 from drcc_jax.backends.kernel import entries
 from drcc_jax.backends.records import Records
@@ -22,10 +22,13 @@ _MOST_SLOTS = 2048
 
 
 class Seed(NamedTuple):
-    """Attributes:
-    ids: the ``capacity`` rows that are likeliest to bind, the likeliest first.
-    likely: how many of them are worth carrying from the start.
-    slots: the most binding rows that a result can hold.
+    """The rows with which a cold solve starts.
+
+    Attributes:
+        ids: the ``capacity`` rows that are likeliest to bind, the likeliest first.
+        likely: how many of them are worth carrying from the start.
+        slots: the most binding rows that a result can hold.
+        instance: a nominal problem, which has the shapes of every other.
     """
 
     ids: Integers
@@ -55,7 +58,8 @@ def seed(lines: Lines, capacity: int | None, can_grow: bool) -> Seed:
     binding: list[int] = []
     closeness = np.full(2 * lines.branch_count, -np.inf)
     for instance in instances:
-        entries.search(network, packed((instance, True))[None], entries.NO_START, record)
+        vector = np.asarray(packed((instance, True)))
+        entries.search(network, vector[None], entries.NO_START, record)
         found = records.found(record[0])
         ids = found.slots.ids
         if found.verdict.status != Status.SOLVED:
@@ -75,7 +79,7 @@ def seed(lines: Lines, capacity: int | None, can_grow: bool) -> Seed:
     return Seed(ids, min(likely, capacity, len(ranking)), slots, instances[-1])
 
 
-def _closeness(lines: Lines, instance: Instance, x: np.ndarray) -> np.ndarray:
+def _closeness(lines: Lines, instance: Instance, x: Array) -> Array:
     """Relative, or a small line at half load would outrank a large, nearly full one."""
     mean_flow, deviation = flow_moments(lines, instance, x)
     across = lines.system.site_factors @ instance.errors.across

@@ -1,11 +1,12 @@
 """The traced steps around a search: from a call's inputs, and to its solution."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
 
+from drcc_jax.arrays import PyTree
 from drcc_jax.opf import branchless
 from drcc_jax.opf.assembly import Optimum, assemble, blanked
 from drcc_jax.opf.inputs import InputChecker, Inputs
@@ -18,7 +19,7 @@ from drcc_jax.opf.system import System
 # The last result is whether the inputs were valid.
 Prepare = Callable[[Inputs], tuple[Instance, Accounts, jax.Array]]
 # From the inputs and a warm start, to a checked optimum in a form of the back end's own.
-Search = Callable[[Inputs, Any], Any]
+Search = Callable[[Inputs, PyTree], PyTree]
 
 
 class Backend(Protocol):
@@ -27,7 +28,7 @@ class Backend(Protocol):
     def compiled_search(self, prepare: Prepare, /) -> Search:
         """No derivative passes through the search."""
 
-    def optimum(self, instance: Instance, accounts: Accounts, result: Any, /) -> Optimum:
+    def optimum(self, instance: Instance, accounts: Accounts, result: PyTree, /) -> Optimum:
         """What the search found, as a differentiable function of the inputs."""
 
 
@@ -43,7 +44,7 @@ class Steps:
         instance, accounts = self._lines.model.instance(inputs)
         return instance, accounts, valid
 
-    def finish(self, backend: Backend, dtype: np.dtype, inputs: Inputs, result: Any) -> Solution:
+    def finish(self, backend: Backend, dtype: np.dtype, inputs: Inputs, result: PyTree) -> Solution:
         instance, accounts, _ = self.prepare(inputs)
         optimum = backend.optimum(instance, accounts, result)
         solution = assemble(self._lines, self._labels, instance, accounts, optimum)

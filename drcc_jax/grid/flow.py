@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from drcc_jax.arrays import Floats
+from drcc_jax.arrays import Floats, Operand
 from drcc_jax.exceptions import InputError
-from drcc_jax.grid.flow_solver import Operand, SparseMap, SymmetricSolver
+from drcc_jax.grid.flow_solver import SparseMap, SymmetricSolver
 from drcc_jax.grid.model import Grid
 
 

@@ -1,13 +1,10 @@
 """A sparse symmetric solve that runs on NumPy arrays and, with no host callback, on JAX arrays."""
 
-from typing import TypeVar
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-Operand = TypeVar("Operand", np.ndarray, jax.Array)
+from drcc_jax.arrays import Operand, xp
 
 # Below this size one dense product is cheaper than further sparse stages.
 _CORE_SIZE = 80
@@ -83,11 +80,11 @@ class SymmetricSolver:
     def solve(self, right: Operand) -> Operand:
         """Solve for each column of ``right``."""
         if len(self.core) == len(right):
-            return self.core_inverse @ right
+            return xp.matmul(self.core_inverse, right)
         for stage in self._forward:
             right = right + stage @ right
         core = self.core_inverse @ right[self.core]
-        result = self.inverse_pivots[:, None] * right
+        result = xp.multiply(self.inverse_pivots[:, None], right)
         if isinstance(result, np.ndarray):
             result[self.core] = core
         else:

@@ -78,6 +78,7 @@ def chosen_outages(grid: Grid, flow: PowerFlow, outages: object) -> tuple[Intege
     if outages is None:
         return none, none
     splits = bridges(grid, flow)
+    rows: Integers
     if isinstance(outages, str) and outages == "all":
         rows, skipped = np.flatnonzero(branches.in_service & ~splits), np.flatnonzero(splits)
     else:

@@ -1,13 +1,13 @@
 """From the optimum of the reduced problem to a :class:`Solution` in the grid's own units."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.arrays import Array
+from drcc_jax.arrays import Array, PyTree
 from drcc_jax.opf.labels import Labels
 from drcc_jax.opf.lines import Lines, Slots
 from drcc_jax.opf.model import Accounts, Instance
@@ -27,6 +27,17 @@ class Verdict(NamedTuple):
     fallback: Array
     degenerate: Array
 
+    @classmethod
+    def of(cls, status: Status, residual: float = np.inf, degenerate: bool = False) -> "Verdict":
+        """A verdict on the host, with no steps of our own solver and no fallback."""
+        return cls(
+            status=np.array(status, np.int32),
+            residual=np.array(residual, np.float64),
+            iterations=np.array(0, np.int32),
+            fallback=np.array(False),
+            degenerate=np.array(degenerate, bool),
+        )
+
 
 class Optimum(NamedTuple):
     """What a back end returns, in the instance's scales. All is finite whatever the status.
@@ -37,7 +48,7 @@ class Optimum(NamedTuple):
         reserve_prices: the multipliers of the up and down reserve constraints, by unit.
     """
 
-    value: Array
+    value: jax.Array
     x: Array
     reserves: Array
     slots: Slots
@@ -46,7 +57,7 @@ class Optimum(NamedTuple):
     row_prices: Array
     balance_prices: Array
     verdict: Verdict
-    state: Any
+    state: PyTree
 
 
 def assemble(
@@ -55,9 +66,9 @@ def assemble(
     model, units, system = lines.model, lines.model.units, lines.system
     (power, price, share), data, inputs = accounts.scales, accounts.data, accounts.inputs
     x, overloads = optimum.x[:, : units.count], optimum.x[0, units.count :] * power
-    output, participation = injections(instance.local, x)
+    output, participation = jnp.asarray(injections(instance.local, x))
     output, participation = output * power, participation / share
-    reserves = optimum.reserves * power
+    reserves = jnp.asarray(optimum.reserves) * power
     by_device = units.to_devices @ output + units.fixed_output
 
     f, t = lines.unit_flows(x).T
@@ -126,14 +137,17 @@ def assemble(
     if not lines.has_outages:
         return solution
     binds = (places.lost >= 0) & (row_prices > 0)
+
+    def where_it_binds(part: Array) -> jax.Array:
+        return jnp.where(binds, part, -1).astype(np.int32)
+
     return dataclasses.replace(
         solution,
         outage_limits=instance.limits[1, 0] * power,
         outage_prices=OutagePrices(
-            *(
-                jnp.where(binds, part, -1).astype(np.int32)
-                for part in (places.branch, places.lost, places.direction)
-            ),
+            branch=where_it_binds(places.branch),
+            lost=where_it_binds(places.lost),
+            direction=where_it_binds(places.direction),
             price=jnp.where(binds, row_prices, 0.0),
         ),
         outage_overload=overload[1],
@@ -147,5 +161,6 @@ def blanked(solution: Solution, ok: jax.Array) -> Solution:
         return jnp.where(ok, leaf, np.nan) if jnp.issubdtype(leaf.dtype, np.floating) else leaf
 
     kept = {name: getattr(solution, name) for name in _DIAGNOSTICS}
-    numbers = dataclasses.replace(solution, **dict.fromkeys(kept))
+    left_out: dict[str, PyTree] = dict.fromkeys(kept)
+    numbers = dataclasses.replace(solution, **left_out)
     return dataclasses.replace(jax.tree.map(blank, numbers), **kept)

@@ -9,8 +9,6 @@ from drcc_jax.opf.inputs import Inputs
 from drcc_jax.opf.solution import PerConstraint, Solution
 from drcc_jax.opf.system import System
 
-_BY_BRANCH = ("flows", "flow_response", "flow_mean", "flow_std", "flow_min", "flow_max")
-
 
 def with_idle_branch(system: System) -> System:
     bus, one, unlimited = np.zeros(1, int), np.ones(1), np.full(1, np.inf)
@@ -37,7 +35,12 @@ def without_idle_branch(solution: Solution) -> Solution:
     none = solution.flows[:0]
     return dataclasses.replace(
         solution,
-        **dict.fromkeys(_BY_BRANCH, none),
+        flows=none,
+        flow_response=none,
+        flow_mean=none,
+        flow_std=none,
+        flow_min=none,
+        flow_max=none,
         shadow_prices=solution.shadow_prices._replace(flow_max=none, flow_min=none),
         slack=solution.slack._replace(overload=none),
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drcc_jax.arrays import Array, Scalar, xp
-from drcc_jax.opf.inputs import Inputs, default_keywords
+from drcc_jax.opf.inputs import CompleteInputs, Inputs, default_keywords
 from drcc_jax.opf.solution import PerConstraint
 from drcc_jax.opf.system import System
 from drcc_jax.opf.units import Units
@@ -49,16 +49,16 @@ class Data(NamedTuple):
     smoothing: Scalar
 
 
-def completed(system: System, inputs: Inputs) -> Inputs:
+def completed(system: System, inputs: Inputs) -> CompleteInputs:
     """``inputs`` with the system's own value for each keyword that was left out."""
-    defaults = default_keywords(system)
-    return inputs._replace(
-        **{name: value for name, value in defaults.items() if getattr(inputs, name) is None}
-    )
+    values = inputs._asdict()
+    for name, default in default_keywords(system).items():
+        if values[name] is None:
+            values[name] = default
+    return CompleteInputs(**values)
 
 
-def data_of(units: Units, inputs: Inputs, penalty: float, smoothing: float) -> Data:
-    """From completed inputs."""
+def data_of(units: Units, inputs: CompleteInputs, penalty: float, smoothing: float) -> Data:
     system = units.system
     grid = system.grid
     down = inputs.reserve_cost if inputs.reserve_cost_down is None else inputs.reserve_cost_down
@@ -95,7 +95,7 @@ def data_of(units: Units, inputs: Inputs, penalty: float, smoothing: float) -> D
     )
 
 
-def constant_cost(units: Units, inputs: Inputs) -> Scalar:
+def constant_cost(units: Units, inputs: CompleteInputs) -> Scalar:
     """The cost that no decision changes: constant terms, and devices that cannot move."""
     grid, output = units.system.grid, units.fixed_output
     generators, links = grid.generators.costs, grid.dc_lines.costs
@@ -122,7 +122,7 @@ def _kappas(
     )
 
 
-def _flow_limits(system: System, inputs: Inputs) -> Array:
+def _flow_limits(system: System, inputs: CompleteInputs) -> Array:
     flow, live = system.power_flow, system.grid.branches.in_service
     rating = xp.where(live, inputs.line_limits, np.inf)
     by_angle = np.stack([flow.angle_flow_max, -flow.angle_flow_min])

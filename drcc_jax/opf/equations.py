@@ -136,7 +136,7 @@ def reserve_limits(data: Data, reserves: Array) -> list[UnitLimit]:
 
 def participation_sum(units: Units, share: Scalar) -> Array:
     """(29): what d sums to in each island."""
-    return share * units.system.island_sites.any(axis=1)
+    return share * np.asarray(units.system.island_sites.any(axis=1))
 
 
 def power_balance(units: Units, injection: Array) -> Array:

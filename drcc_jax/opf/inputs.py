@@ -1,7 +1,7 @@
 """The arguments of one call to the layer, and their checks."""
 
 import enum
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -40,6 +40,26 @@ class Inputs(NamedTuple):
     pmax: Array | None = None
     outage_limits: Array | None = None
     parameters: dict[str, Array] | None = None
+
+
+class CompleteInputs(NamedTuple):
+    """:class:`Inputs` with the system's values filled in. Reserve may have one price both ways."""
+
+    mu: Array
+    sigma_sqrt: Array
+    radius: Scalar
+    multiplier: Scalar | PerConstraint
+    forecast: Array
+    load: Array
+    line_limits: Array
+    linear_cost: Array
+    quadratic_cost: Array
+    reserve_cost: Array
+    reserve_cost_down: Array | None
+    pmin: Array
+    pmax: Array
+    outage_limits: Array
+    parameters: dict[str, Array] | None
 
 
 def default_keywords(system: System) -> dict[str, Array | None]:
@@ -81,7 +101,7 @@ class _Rule(NamedTuple):
     is_cap: bool = False
 
     def holds(self, value: Array) -> Array:
-        good = abs(value) <= (np.inf if self.is_cap else LARGEST_INPUT)
+        good = xp.abs(value) <= (np.inf if self.is_cap else LARGEST_INPUT)
         if self.range is _Range.LIMIT:
             good = (value > 0) | (value == 0) & self.may_be_zero
         if self.range in (_Range.LOWER, _Range.UPPER):
@@ -116,7 +136,7 @@ class InputChecker:
         by_site = _Rule((sites,), "one value for each site")
         by_generator = by_row(grid.generators, "generator", _Range.AT_LEAST_0)
         by_branch = by_row(grid.branches, "branch", _Range.AT_LEAST_0)
-        self._per_constraint = PerConstraint(*[by_generator] * 4, *[by_branch] * 2)
+        self._per_constraint = [by_generator] * 4 + [by_branch] * 2
         limit = by_row(grid.branches, "branch", _Range.LIMIT)
         limit = limit._replace(may_be_zero=grid.branches.rating == 0)
         self._generators = grid.generators
@@ -140,12 +160,12 @@ class InputChecker:
             },
         )
 
-    def as_arrays(self, inputs: Inputs) -> Inputs:
-        """Turn each argument into an array of the right shape, or say which one cannot be."""
-        for name in Inputs._fields[:4]:
-            if getattr(inputs, name) is None:
+    def as_arrays(self, given: Sequence[object]) -> Inputs:
+        """A call's arguments, in the order of :class:`Inputs`, as arrays of the right shapes."""
+        for name, value in zip(Inputs._fields[:4], given, strict=False):
+            if value is None:
                 raise InputError(f"{name} is None; it must be given.")
-        return self._map(_as_array, inputs)
+        return self._map(_as_array, given)
 
     def raise_for_bad_values(self, inputs: Inputs) -> None:
         for name, rule, value in self._entries(inputs):
@@ -189,7 +209,7 @@ class InputChecker:
         self._map(lambda *entry: entries.append(entry), inputs)
         return iter(entries)
 
-    def _map(self, function: Callable[..., Any], inputs: Inputs) -> Inputs:
+    def _map(self, function: Callable[..., Any], inputs: Sequence[object]) -> Inputs:
         def apply(name: str, rule: Any, value: Any) -> Any:
             if value is None:
                 return None

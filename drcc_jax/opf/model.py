@@ -8,7 +8,7 @@ from drcc_jax.arrays import Array, Scalar, xp
 from drcc_jax.opf import equations
 from drcc_jax.opf.data import Data, completed, constant_cost, data_of
 from drcc_jax.opf.equations import Errors, UnitLimit
-from drcc_jax.opf.inputs import Inputs
+from drcc_jax.opf.inputs import CompleteInputs, Inputs
 from drcc_jax.opf.reduced import Local
 from drcc_jax.opf.scaling import Scaler, Scales
 from drcc_jax.opf.system import System
@@ -41,7 +41,7 @@ class Accounts(NamedTuple):
     """What else turns an optimum into a solution. ``reserves`` are up and down, for d = 1."""
 
     scales: Scales
-    inputs: Inputs
+    inputs: CompleteInputs
     data: Data
     reserves: Array
     constant_cost: Scalar
@@ -74,8 +74,8 @@ class Model:
 
     def instance(self, inputs: Inputs) -> tuple[Instance, Accounts]:
         units, scaler = self.units, self.scaler
-        inputs = completed(self.system, inputs)
-        data = data_of(units, inputs, self.penalty, self.smoothing)
+        complete = completed(self.system, inputs)
+        data = data_of(units, complete, self.penalty, self.smoothing)
         price = scaler.price(data)
         data = scaler.scaled(data, price)
         errors = equations.errors_of(units, data)
@@ -117,7 +117,7 @@ class Model:
             penalty=data.penalty,
         )
         scales = Scales(scaler.power, price, share)
-        return instance, Accounts(scales, inputs, data, reserves, constant_cost(units, inputs))
+        return instance, Accounts(scales, complete, data, reserves, constant_cost(units, complete))
 
     def _enclosure(self, data: Data, moves: Array, share: Scalar) -> tuple[Array, Array]:
         """Bounds on each variable that every feasible point meets."""

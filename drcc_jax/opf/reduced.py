@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drcc_jax.arrays import Array, xp
+from drcc_jax.arrays import Array, Operand, xp
 from drcc_jax.opf.tolerances import FLAT
 
 
@@ -45,7 +45,7 @@ class Rows(NamedTuple):
 
     @property
     def flat(self) -> Array:
-        scale = FLAT * (self.spread + abs(self.centre))
+        scale = FLAT * (self.spread + xp.abs(self.centre))
         return (self.floor_squared <= scale**2) & (self.kappa * self.spread > 0)
 
     def deviation(self, t: Array) -> Array:
@@ -103,7 +103,7 @@ class ConicAnswer(NamedTuple):
         """
 
         def signed(multiplier: Array, excess: Array) -> Array:
-            return xp.where(multiplier > abs(excess), multiplier, -abs(excess))
+            return xp.where(multiplier > xp.abs(excess), multiplier, -xp.abs(excess))
 
         (local, rows, _), (price, lean, _) = problem, self.cone_dual
         on_faces = xp.where(
@@ -114,7 +114,7 @@ class ConicAnswer(NamedTuple):
         return point, xp.clip(lean / xp.maximum(price, 1e-30), -1, 1)
 
 
-def safe_sqrt(square: Array) -> Array:
+def safe_sqrt(square: Operand) -> Operand:
     """The square root, with derivative 0 at 0."""
     positive = square > 1e-100
     return xp.where(positive, xp.sqrt(xp.where(positive, square, 1.0)), 0.0)

@@ -69,7 +69,7 @@ class Scaler:
         kappa = xp.max(data.unit_kappa * self._units.responds)
         return held(xp.maximum(xp.max(kappa * errors.spread + abs(errors.mean)), _SMALLEST_SHARE))
 
-    def _typical_price(self, data: Data) -> Scalar:
+    def _typical_price(self, data: Data) -> Array:
         """A mean of roots, which discounts a few very dear emergency units."""
         marginal = held(self.marginal_costs(data))
         order = xp.argsort(marginal)

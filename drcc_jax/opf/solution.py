@@ -1,11 +1,12 @@
 """What the layer returns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 
-from drcc_jax.arrays import Scalar
+from drcc_jax.arrays import PyTree, Scalar
 from drcc_jax.opf import solution_views as views
 from drcc_jax.opf.labels import Labels
 from drcc_jax.opf.status import Status as Status
@@ -58,6 +59,10 @@ class Dispatch(NamedTuple):
     reserve_up: "cp.Expression"
     reserve_down: "cp.Expression"
     dc_flows: "cp.Expression | np.ndarray"
+
+
+# A user's ``constraints`` or ``cost``. What it returns is checked when the layer is built.
+Term = Callable[[Dispatch], Any]
 
 
 class Slack(NamedTuple):
@@ -128,7 +133,7 @@ class Solution:
     fallback: jax.Array
     residual: jax.Array
     iterations: jax.Array
-    state: Any
+    state: PyTree
     generation_min: jax.Array | None = None
     generation_max: jax.Array | None = None
     degenerate: jax.Array | None = None

@@ -70,7 +70,7 @@ def generators(solution: "Solution", labels: Labels) -> "pd.DataFrame":
 def branches(solution: "Solution", labels: Labels) -> "pd.DataFrame":
     columns = {"flow": _tidy(solution.flows)}
     columns |= _columns(solution, "flow_mean flow_std flow_min flow_max")
-    columns["shadow_price"] = _tidy(np.sum(solution.shadow_prices[4:], axis=0))
+    columns["shadow_price"] = _tidy(np.asarray(solution.shadow_prices[4:]).sum(axis=0))
     if (after := solution.outage_prices) is not None:
         columns["outage_limit"] = _tidy(solution.outage_limits)
         prices = np.bincount(np.maximum(after.branch, 0), after.price, len(labels.branches))

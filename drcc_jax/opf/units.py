@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from drcc_jax.arrays import Array, Scalar, xp
+from drcc_jax.arrays import Array, Operand, Scalar, xp
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid.flow_solver import SparseMap
 from drcc_jax.opf.system import System
@@ -109,7 +109,7 @@ class Units:
     def _chosen(self, by_device: Array) -> Array:
         return xp.concatenate([by_device[self.devices], np.zeros(self.count - len(self.devices))])
 
-    def to_generators(self, values: Array) -> Array:
+    def to_generators(self, values: Operand) -> Operand:
         return (self.to_devices @ values)[: self.generator_count]
 
     def _shares(self, weights: np.ndarray) -> sp.csc_array:

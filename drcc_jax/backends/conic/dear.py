@@ -17,7 +17,7 @@ _AT_REST = 1e-9
 
 
 def capped(prices: Array, cap: Scalar) -> Array:
-    return xp.where(abs(prices) > cap, xp.where(prices > 0, cap, -cap), prices)
+    return xp.where(xp.abs(prices) > cap, xp.where(prices > 0, cap, -cap), prices)
 
 
 class Remainder(NamedTuple):
@@ -41,5 +41,5 @@ class Remainder(NamedTuple):
 def all_at_rest(local: Local, output: Array, reserves: Array, prices: Array, cap: float) -> bool:
     """Whether an optimum under ``cap`` uses the least possible of all that was capped."""
     remainder = Remainder.of(local, cap)
-    rests = remainder.is_extreme & (abs(output - remainder.limit) < _AT_REST)
+    rests = remainder.is_extreme & (np.abs(output - remainder.limit) < _AT_REST)
     return bool(np.all(rests[remainder.price != 0]) and np.all(reserves[prices > cap] < _AT_REST))

@@ -1,13 +1,13 @@
 """First derivatives of a cone program's polished optimum, in forward and reverse mode."""
 
-from typing import Any
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from drcc_jax.arrays import Floats
+from drcc_jax.arrays import Floats, PyTree
 from drcc_jax.backends.callback import Layout, on_host, packed
 from drcc_jax.backends.conic.layer import Canonical, CheckedLayer
 from drcc_jax.backends.conic.newton import pseudo_solve
@@ -47,7 +47,7 @@ def differentiable_optimum(
         conditions = jax.grad(lagrangian, argnums=1)
         _, drift = jax.jvp(lambda program: conditions(program, point), (program,), tangents[:1])
 
-        def solve(_: Any, right: jax.Array) -> jax.Array:
+        def solve(_: object, right: jax.Array) -> jax.Array:
             return on_host(solve_on_host, len(right), packed((program, point[:size], v)), right)
 
         # The matrix itself would be read only for a second derivative.
@@ -61,10 +61,10 @@ def differentiable_optimum(
 
 
 @jax.custom_jvp
-def _first_order_only(values: Any) -> Any:
+def _first_order_only(values: PyTree) -> PyTree:
     return values
 
 
 @_first_order_only.defjvp
-def _refuse(*_: Any) -> Any:
+def _refuse(*_: object) -> NoReturn:
     raise NotImplementedError("A layer with constraints= or cost= has first derivatives only.")

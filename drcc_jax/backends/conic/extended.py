@@ -4,8 +4,7 @@ Those terms can have any form, so the answer is polished, checked and differenti
 cone program. Reserves are variables here, since a user may ask for more than the errors need.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import jax
@@ -30,7 +29,7 @@ from drcc_jax.opf.lines import Lines, Slots
 from drcc_jax.opf.model import Accounts, Instance
 from drcc_jax.opf.reduced import Rows, safe_sqrt, without_opposed_prices
 from drcc_jax.opf.scaling import held
-from drcc_jax.opf.solution import Dispatch
+from drcc_jax.opf.solution import Dispatch, Term
 from drcc_jax.opf.status import Status
 from drcc_jax.opf.tolerances import COINCIDENCE, LINE_TOLERANCE
 
@@ -66,8 +65,8 @@ class ExtendedBackend:
         self,
         lines: Lines,
         seed: Seed,
-        constraints: Callable[[Dispatch], Any] | None,
-        cost: Callable[[Dispatch], Any] | None,
+        constraints: Term | None,
+        cost: Term | None,
     ) -> None:
         self._lines, self._ids = lines, seed.ids
         count, sites = lines.model.units.count, len(lines.system.buses)
@@ -100,7 +99,7 @@ class ExtendedBackend:
 
         rows, columns = self.layer.constraint_pattern.shape
         self._blank = Polished(np.zeros(columns - 1), np.zeros(rows), np.zeros(rows))
-        verdict = Verdict(np.int32(0), np.float64(0), np.int32(0), np.False_, np.False_)
+        verdict = Verdict.of(Status.SOLVED)
         self._results = Layout((lines.slots(seed.ids), self._blank, verdict, np.float64(0)))
 
     def _extras(self, accounts: Accounts) -> _Extras:
@@ -130,10 +129,10 @@ class ExtendedBackend:
         pushed = jnp.stack([jnp.maximum(-dear.price, 0), jnp.maximum(dear.price, 0)])
         return Optimum(
             value=value + dear.price @ dear.limit,
-            x=answer.x.at[0].set(jnp.where(dear.price != 0, dear.limit, answer.x[0])),
+            x=jnp.asarray(answer.x).at[0].set(jnp.where(dear.price != 0, dear.limit, answer.x[0])),
             reserves=jnp.where(unpaid > 0, 0.0, reserves) * instance.local.responds,
             slots=slots,
-            local_prices=answer.dual.at[:2].add(pushed)[:, :count],
+            local_prices=jnp.asarray(answer.dual).at[:2].add(pushed)[:, :count],
             reserve_prices=needs + jnp.where(needs > 0, unpaid, 0.0),
             row_prices=answer.cone_dual[0],
             balance_prices=answer.balance[0],
@@ -210,9 +209,7 @@ class ExtendedBackend:
         self, instance: Instance, valid: bool, extras: _Extras, cap: float
     ) -> tuple[Slots, Polished, Verdict]:
         lines, layer, model, ids = self._lines, self.layer, self._model, self._ids.copy()
-        verdict = Verdict(
-            Status.OVER_CAPACITY if valid else Status.INVALID_INPUT, np.inf, 0, False, False
-        )
+        verdict = Verdict.of(Status.OVER_CAPACITY if valid else Status.INVALID_INPUT)
         for _ in range(_ROUNDS * bool(valid)):
             slots = lines.slots(ids)
             point, outcome = solve_and_polish(
@@ -227,7 +224,7 @@ class ExtendedBackend:
             violated = np.flatnonzero(~(excess <= LINE_TOLERANCE))
             if not violated.size or np.isnan(excess).any():
                 solved = outcome.status == Status.SOLVED and not violated.size
-                stalled = outcome._replace(status=Status.STALLED, degenerate=False)
+                stalled = Verdict.of(Status.STALLED, float(outcome.residual))
                 touches = excess.max(initial=-np.inf) > -COINCIDENCE
                 outcome = outcome._replace(degenerate=outcome.degenerate or touches)
                 return (slots, point, outcome) if solved else (slots, self._blank, stalled)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxpylayers.interfaces.base import SolverInterface
 from cvxpylayers.jax import CvxpyLayer
 
-from drcc_jax.arrays import Array, Floats, xp
+from drcc_jax.arrays import Array, Floats, PyTree, xp
 from drcc_jax.backends.callback import Layout, on_host, packed
 from drcc_jax.backends.conic.cone_program import (
     ConeProgram,
@@ -44,8 +44,10 @@ class LayerOutput(NamedTuple):
 
 
 class _ClarabelForm(SolverInterface):
-    """Selects Clarabel's canonical form. Moreau's hands some cones over apart from the matrices,
-    and the layer drops those without a word."""
+    """Selects Clarabel's canonical form.
+
+    Moreau's form hands some cones over apart from the matrices, and the layer silently drops those.
+    """
 
     canon_solver = "CLARABEL"
     supports_quad_obj = True
@@ -98,16 +100,20 @@ class CheckedLayer(CvxpyLayer):
         b[pattern.indices[split:]] = canonical.constraints[split:]
         return ConeProgram(
             sp.csc_array((canonical.quadratic, square.indices, square.indptr), shape=square.shape),
-            canonical.linear[:-1],
+            np.asarray(canonical.linear[:-1]),
             sp.csc_array(entries, shape=(rows, columns - 1)),
             b,
             self.cones,
         )
 
-    def _solve_with_custom_vjp(self, P_eval: Array, q_eval: Array, A_eval: Array, *_: Any) -> Any:
+    def _solve_with_custom_vjp(
+        self, P_eval: Array | None, q_eval: Array, A_eval: Array, *_: object, **__: object
+    ) -> PyTree:
+        assert P_eval is not None, "the objective always has a quadratic part"
         canonical = Canonical(P_eval, q_eval, A_eval)
         z = np.zeros(self.constraint_pattern.shape[0])
-        programs, answers = Layout(canonical), Layout(ConeSolution(q_eval[:-1], z, z, np.int32(0)))
+        like = ConeSolution._make((q_eval[:-1], z, z, np.int32(0)))
+        programs, answers = Layout(canonical), Layout(like)
 
         def solve(results: Floats, vectors: Floats) -> None:
             for result, vector in zip(results, vectors, strict=True):

@@ -92,13 +92,13 @@ def solve_and_polish(program: ConeProgram) -> tuple[Polished, Verdict]:
     for tolerance in _TOLERANCES:
         rough = solve_with_clarabel(program, tolerance)
         if rough.status == Status.INFEASIBLE:
-            return Polished(*rough[:3]), Verdict(rough.status, np.inf, 0, False, False)
+            return Polished(*rough[:3]), Verdict.of(rough.status)
         best = _polish(program, rough.x, rough.z - rough.s)
         if best.error < ACCEPTED_RESIDUAL:
             break
     solved = best.error < ACCEPTED_RESIDUAL
     status = Status.SOLVED if solved else Status.STALLED
-    verdict = Verdict(status, best.error, 0, False, solved and best.is_degenerate())
+    verdict = Verdict.of(status, best.error, solved and best.is_degenerate())
     return Polished(best.x, best.z * weights, best.v), verdict
 
 

@@ -1,7 +1,7 @@
 """The reduced problem in CVXPY. Its data may be numbers, or parameters of a DPP problem."""
 
 import threading
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -11,12 +11,12 @@ from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Instance
 from drcc_jax.opf.reduced import ConicAnswer, Local, Reduced, safe_sqrt
 
-Datum = Array | cp.Parameter
+Datum = TypeVar("Datum", Array, cp.Parameter)
 # CVXPY numbers its expressions and switches its rules through globals.
 CANONICALISING = threading.RLock()
 
 
-class ConicData(NamedTuple):
+class ConicData(NamedTuple, Generic[Datum]):
     """Everything that changes between calls, in a form in which the problem is affine in it."""
 
     curvature: Datum
@@ -29,11 +29,11 @@ class ConicData(NamedTuple):
     weight: Datum
     cone_bounds: Datum
 
-    @classmethod
-    def of(cls, problem: Reduced, factors: Array) -> "ConicData":
+    @staticmethod
+    def of(problem: Reduced, factors: Array) -> "ConicData[Array]":
         local, rows, targets = problem
         floor = xp.where(rows.flat, 0.0, safe_sqrt(rows.floor_squared))
-        return cls(
+        return ConicData(
             curvature=local.quadratic.ravel() / 2,
             linear=local.linear.ravel(),
             normals=local.normals.reshape(len(local.normals), -1),
@@ -45,25 +45,25 @@ class ConicData(NamedTuple):
             cone_bounds=xp.stack([rows.bound, rows.kappa * rows.centre, rows.kappa * floor]),
         )
 
-    @classmethod
+    @staticmethod
     def nominal(
-        cls, lines: Lines, instance: Instance, ids: np.ndarray
-    ) -> tuple["ConicData", Local]:
+        lines: Lines, instance: Instance, ids: np.ndarray
+    ) -> tuple["ConicData[cp.Parameter]", Local]:
         """CVXPY parameters with the shapes of this problem's data, and its units."""
         slots = lines.slots(ids)
         problem = lines.reduced(instance, slots)
         factors = lines.completed(instance, slots, lines.factors(slots))
         parameters = (
             cp.Parameter(value.shape, name=name, nonneg=name == "curvature")
-            for name, value in cls.of(problem, factors)._asdict().items()
+            for name, value in ConicData.of(problem, factors)._asdict().items()
         )
-        return cls(*parameters), problem.local
+        return ConicData(*parameters), problem.local
 
 
 class ConicModel:
     """Variables, objective and constraints. Of ``local``, only the constant parts are read."""
 
-    def __init__(self, data: ConicData, local: Local) -> None:
+    def __init__(self, data: ConicData[Array] | ConicData[cp.Parameter], local: Local) -> None:
         variables, constraints, units = local.normals.shape
         self.x = cp.Variable(variables * units, name="x")
         self.parts = [self.x[index * units : (index + 1) * units] for index in range(variables)]
@@ -71,13 +71,10 @@ class ConicModel:
         self.objective = data.curvature @ cp.square(self.x) + data.linear @ self.x
 
         repeated = np.tile(np.arange(units), constraints)
-        self.unit_limits = (
-            sum(
-                cp.multiply(data.normals[index], part[repeated])
-                for index, part in enumerate(self.parts)
-            )
-            <= data.bounds
-        )
+        terms = [
+            cp.multiply(data.normals[at], part[repeated]) for at, part in enumerate(self.parts)
+        ]
+        self.unit_limits = cp.sum(terms) <= data.bounds
         self.power_balance = local.balance @ self.output - data.targets[0] == 0
         self.error_balance = local.balance @ self.participation - data.targets[1] == 0
 
@@ -90,7 +87,7 @@ class ConicModel:
             ),
             axis=0,
         )
-        self.constraints = [
+        self.constraints: list[cp.Constraint] = [
             self.power_balance,
             self.error_balance,
             response == data.factors @ self.participation,

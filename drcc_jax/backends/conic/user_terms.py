@@ -1,12 +1,9 @@
 """Users' own CVXPY constraints and costs, and the checks on them."""
 
-from collections.abc import Callable
-from typing import Any
-
 import cvxpy as cp
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.opf.solution import Dispatch
+from drcc_jax.opf.solution import Dispatch, Term
 
 _SIGNS = {"nonneg", "nonpos", "pos", "neg"}
 
@@ -21,8 +18,8 @@ class UserTerms:
     def __init__(
         self,
         dispatch: Dispatch,
-        constraints: Callable[[Dispatch], Any] | None,
-        cost: Callable[[Dispatch], Any] | None,
+        constraints: Term | None,
+        cost: Term | None,
     ) -> None:
         if not all(function is None or callable(function) for function in (constraints, cost)):
             raise InputError("constraints= and cost= take functions, such as lambda d: [...].")

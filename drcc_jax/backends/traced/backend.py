@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drcc_jax.arrays import Array
 from drcc_jax.backends.found import Found, WarmStart, WorkingSet, overflows, resize, resized
 from drcc_jax.backends.method import LOOSE_GAP, TIGHT_GAP, TIGHTEST_GAP
 from drcc_jax.backends.precision import jit_float64
@@ -49,9 +50,8 @@ class TracedSolver:
             # A weak type on a scalar would make the search compile again for the same shapes.
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, np.float64), instance), valid
 
-        in_usual, in_spare = map(
-            jit_float64, (self._in_usual_slots, self._in_spare_slots_if_needed)
-        )
+        in_usual = jit_float64(self._in_usual_slots)
+        in_spare = jit_float64(self._in_spare_slots_if_needed)
 
         def in_either(inputs: Inputs, warm_start: WarmStart | None) -> Outcome:
             instance, valid = arguments(inputs)
@@ -110,7 +110,7 @@ class TracedSolver:
 
     def _in_usual_slots(
         self, instance: Instance, valid: jax.Array, warm_start: WarmStart
-    ) -> tuple[Outcome, jax.Array, jax.Array]:
+    ) -> tuple[Outcome, jax.Array, Array]:
         """The outcome, whether it calls for the spare slots, and whether they can start warm."""
         lines = self._lines
         warm = warm_start.usable & jnp.all(warm_start.working.ids < lines.row_count)
@@ -134,7 +134,7 @@ class TracedSolver:
 
         return rarely(needed, run, before, instance, before, warm)
 
-    def _factors(self, slots: Slots) -> jax.Array:
+    def _factors(self, slots: Slots) -> Array:
         if self._lines.table is not None or len(slots.ids) != self._slots:
             return self._lines.factors(slots)
         seeded = jnp.asarray(self._seed_factors)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drcc_jax.arrays import Array
 from drcc_jax.backends.method import DEAR, MOST_ITERATIONS, PROHIBITIVE, PROOF_MARGIN, SHORTEST_STEP
 from drcc_jax.backends.traced import cones
 from drcc_jax.backends.traced.loops import loop, select
@@ -32,13 +33,13 @@ class _Iterate(NamedTuple):
 class _Residuals(NamedTuple):
     """``force`` is the constraints' part of the Lagrangian's gradient."""
 
-    force: jax.Array
+    force: Array
     local: jax.Array
     cone: jax.Array
-    balance: jax.Array
+    balance: Array
 
 
-def interior_point(problem: Reduced, factors: jax.Array, tolerance: jax.Array | float) -> Candidate:
+def interior_point(problem: Reduced, factors: Array, tolerance: jax.Array | float) -> Candidate:
     """Iterate until the mean complementarity is below ``tolerance``."""
     method = _Method(problem, factors)
 
@@ -74,7 +75,7 @@ class _Method:
     A row is the cone (bound − f + mean·t, kappa·(centre − spread·t), kappa·floor).
     """
 
-    def __init__(self, problem: Reduced, factors: jax.Array) -> None:
+    def __init__(self, problem: Reduced, factors: Array) -> None:
         self.local, rows, self.targets = problem
         self.factors, self.count = factors, len(factors)
         self.all_factors = jnp.concatenate([factors, self.local.balance])
@@ -125,7 +126,7 @@ class _Method:
         force += jnp.pad(injections(self.local, on_units), ((0, len(force) - 2), (0, 0)))
         return _Residuals(
             force=force,
-            local=local_excess(self.local, iterate.x) + iterate.slack,
+            local=jnp.asarray(local_excess(self.local, iterate.x)) + iterate.slack,
             cone=cone + iterate.cone_slack - self.cone_bounds,
             balance=balance - self.targets,
         )
@@ -167,14 +168,14 @@ class _Method:
         correction = cones.divide(
             curvature - centre * cones.IDENTITY, scaling.apply(iterate.cone_dual)
         )
-        combined = direction(
+        corrected = direction(
             iterate.dual + (trust * affine.slack * affine.dual - centre) / iterate.slack,
             iterate.cone_slack + scaling.apply(correction),
         )
-        length = jnp.minimum(0.99 / self._inverse_step(iterate, combined), 1)
-        return _moved(iterate, combined, length), length
+        length = jnp.minimum(0.99 / self._inverse_step(iterate, corrected), 1)
+        return _moved(iterate, corrected, length), length
 
-    def _network(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _network(self, x: jax.Array) -> tuple[jax.Array, Array]:
         """The linear parts of the cones and of the balances."""
         both = times(injections(self.local, x), self.all_factors)
         f, t = both[:, : self.count]

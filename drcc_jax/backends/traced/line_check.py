@@ -20,7 +20,7 @@ _SCREENED_FROM = 300_000
 _CHUNK = 48
 
 
-def line_check(lines: Lines, instance: Instance) -> Callable[[jax.Array], tuple[Array, Array]]:
+def line_check(lines: Lines, instance: Instance) -> Callable[[Array], tuple[Array, Array]]:
     """``worst_rows`` as a function of x, where an excess that is not positive may be overstated."""
     branches, sites = lines.system.site_factors.shape
     if lines.has_outages or branches * sites**2 < _SCREENED_FROM:
@@ -28,13 +28,13 @@ def line_check(lines: Lines, instance: Instance) -> Callable[[jax.Array], tuple[
     return functools.partial(screened_rows, lines, instance)
 
 
-def screened_rows(lines: Lines, instance: Instance, x: jax.Array) -> tuple[Array, Array]:
+def screened_rows(lines: Lines, instance: Instance, x: Array) -> tuple[Array, Array]:
     """``kernel.line_check.exposures`` explains the bound."""
     across = instance.errors.across
     bounds = centred_norms(lines.system) * jnp.max(jnp.sum(jnp.abs(across @ across.T), axis=1))
     mean_flow, deviation = flow_moments(lines, instance, x)
 
-    def excess(floor_squared: jax.Array) -> Array:
+    def excess(floor_squared: Array) -> Array:
         return intact_excess(instance, mean_flow, deviation**2 + floor_squared)
 
     def refine(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

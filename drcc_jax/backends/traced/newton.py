@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from drcc_jax.arrays import Scalar
+from drcc_jax.arrays import Array, Scalar
 from drcc_jax.backends.method import (
     DUAL_REGULARISATION,
     PRIMAL_REGULARISATION,
@@ -20,7 +20,7 @@ _SMALL_PRODUCT = 3000
 _SHORT_SUM = 8
 
 
-def times(left: jax.Array, right: jax.Array) -> jax.Array:
+def times(left: Array, right: Array) -> Array:
     """``left @ right.T``. A small one is written so that it fuses, and spares a library call."""
     if left.size * len(right) > _SMALL_PRODUCT:
         return left @ right.T
@@ -34,12 +34,12 @@ def times(left: jax.Array, right: jax.Array) -> jax.Array:
 class Coupling(NamedTuple):
     """J and E, by working row and then island. ``first`` is 0 to switch a row's first line off."""
 
-    first: jax.Array
-    slope: jax.Array
-    weight: jax.Array
-    e11: jax.Array
-    e12: jax.Array
-    e22: jax.Array
+    first: Array
+    slope: Array
+    weight: Array
+    e11: Array
+    e12: Array
+    e22: Array
 
 
 class NewtonSystem:
@@ -52,8 +52,8 @@ class NewtonSystem:
     def __init__(
         self,
         local: Local,
-        weights: jax.Array,
-        factors: jax.Array,
+        weights: Array,
+        factors: Array,
         coupling: Coupling,
         price: Scalar = 1.0,
     ) -> None:
@@ -80,7 +80,7 @@ class NewtonSystem:
         schur = jnp.block([[s11, jnp.zeros_like(s21)], [s21, s22]])
         self._cholesky = lax.linalg.cholesky(schur, symmetrize_input=False)
 
-    def solve(self, right_x: jax.Array, right_y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def solve(self, right_x: Array, right_y: Array) -> tuple[jax.Array, jax.Array]:
         """``right_y`` and the returned dy have shape (2, rows + islands)."""
         has_epigraph = len(right_x) == 3
         right_p = right_x[0] - self._y_on_p * right_x[2] if has_epigraph else right_x[0]
@@ -99,7 +99,7 @@ class NewtonSystem:
             dx.append(right_x[2] / self._pivot_y - self._y_on_p * dx[0])
         return jnp.stack(dx), dy
 
-    def _factorise_units(self, local: Local, weights: jax.Array, diagonal: jax.Array) -> None:
+    def _factorise_units(self, local: Local, weights: Array, diagonal: Array) -> None:
         """LDLᵀ of each block in the order y, p, d, with pivots as sums of squares.
 
         The weights span twenty orders of magnitude, so a pivot found by subtraction is noise.

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drcc_jax.arrays import Array
 from drcc_jax.backends.method import (
     DUAL_REGULARISATION,
     OVERSHOOT,
@@ -30,7 +31,7 @@ class Candidate(NamedTuple):
     """A solver's rough answer. ``tilt`` is, by row, the slope of the norm in its deviation."""
 
     point: Point
-    tilt: jax.Array
+    tilt: Array
     infeasible: jax.Array
     iterations: jax.Array
 
@@ -38,7 +39,7 @@ class Candidate(NamedTuple):
 class ActiveSystem:
     """The optimality conditions at a point, linearised with its active constraints held."""
 
-    def __init__(self, problem: Reduced, factors: jax.Array, point: Point, tilt: jax.Array) -> None:
+    def __init__(self, problem: Reduced, factors: Array, point: Point, tilt: Array) -> None:
         self.problem, self.factors, self.point = problem, factors, point
         rows = problem.rows
         self.flows = _row_flows(problem, factors, point.x)
@@ -105,9 +106,11 @@ class ActiveSystem:
             self.problem.local, self._weights, self.factors, coupling, price
         )
 
-    def solve(self, right: Point, tilt_error: jax.Array) -> tuple[Point, jax.Array]:
-        """Changes in x, the active multipliers and the tilt that change the residuals by ``right``
-        and ``tilt − exact_tilt`` by ``tilt_error``."""
+    def solve(self, right: Point, tilt_error: Array) -> tuple[Point, jax.Array]:
+        """The changes in x, the active multipliers and the tilt that a right-hand side calls for.
+
+        They move the residuals by ``right``, and ``tilt − exact_tilt`` by ``tilt_error``.
+        """
         count = len(self.factors)
         first = jnp.where(self._second_alone, right.faces[1], right.faces[0]) * self._first
         second = jnp.where(
@@ -156,18 +159,18 @@ class ActiveSystem:
 
 class _Progress(NamedTuple):
     point: Point
-    tilt: jax.Array
+    tilt: Array
     residuals: Point
     error: jax.Array
     distance: jax.Array
 
 
 def polish(
-    problem: Reduced, factors: jax.Array, candidate: Candidate, budget: jax.Array
+    problem: Reduced, factors: Array, candidate: Candidate, budget: jax.Array
 ) -> tuple[Candidate, jax.Array]:
     """The candidate after at most ``budget`` steps, and its residual."""
 
-    def evaluate(point: Point, tilt: jax.Array) -> _Progress:
+    def evaluate(point: Point, tilt: Array) -> _Progress:
         system = ActiveSystem(problem, factors, point, tilt)
         residuals = system.residuals()
         error = system.error(residuals)
@@ -199,10 +202,10 @@ def polish(
     ), end.error
 
 
-def _row_flows(problem: Reduced, factors: jax.Array, x: jax.Array) -> jax.Array:
+def _row_flows(problem: Reduced, factors: Array, x: Array) -> Array:
     return times(injections(problem.local, x), factors)
 
 
-def _until_sign_change(signed: jax.Array, change: jax.Array) -> jax.Array:
+def _until_sign_change(signed: Array, change: Array) -> jax.Array:
     towards_zero = jnp.where(signed > 0, -change, change)
     return 1 / jnp.maximum(jnp.max(towards_zero / (jnp.abs(signed) + OVERSHOOT)), 1)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drcc_jax.arrays import Array
 from drcc_jax.backends.found import WorkingSet
 from drcc_jax.backends.method import CLEAR_VIOLATION, MOST_ROWS_TO_POLISH_IN
 from drcc_jax.backends.traced.interior_point import interior_point
@@ -54,11 +55,11 @@ class Outcome(NamedTuple):
 
 def search(
     lines: Lines,
-    factors_of: Callable[[Slots], jax.Array],
+    factors_of: Callable[[Slots], Array],
     strategy: Strategy,
     instance: Instance,
     start: Outcome,
-    warm: jax.Array,
+    warm: Array,
 ) -> Outcome:
     """Run while the status is ``RUNNING``. ``SOLVED`` means that every line was checked."""
     check_lines = line_check(lines, instance)

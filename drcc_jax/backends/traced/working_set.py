@@ -47,8 +47,8 @@ def with_violated(working: WorkingSet, excess: jax.Array, rows: jax.Array) -> Wo
     swaps = (excess[entering] > LINE_TOLERANCE) & (urgency(working)[leaving] <= 0)
     leaving = jnp.where(swaps, leaving, slots)
     # A positive slack lets polishing move towards the new row before it becomes active.
-    faces = working.point.faces.at[:, leaving].set(-excess[entering], mode="drop")
-    ids = working.ids.at[leaving].set(rows[entering], mode="drop")
+    faces = jnp.asarray(working.point.faces).at[:, leaving].set(-excess[entering], mode="drop")
+    ids = jnp.asarray(working.ids).at[leaving].set(rows[entering], mode="drop")
     return WorkingSet(ids, working.point._replace(faces=faces), working.tilt)
 
 
