@@ -171,7 +171,8 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
         "--sweep",
         metavar="PARAMETER",
         help="eps, radius, multiplier, errors, mean, std, correlation, forecast, load, "
-        "line_limits, linear_cost, quadratic_cost, reserve_cost or reserve_cost_down",
+        "line_limits, outage_limits, pmin, pmax, linear_cost, quadratic_cost, reserve_cost or "
+        "reserve_cost_down",
     )
     add(
         "--values", nargs="+", type=_number, metavar="X", help="default: 0.5 to 1.5 times its value"

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,25 +16,32 @@ from drcc_jax.uncertainty import Ellipsoid
 _LARGEST_SCALE = 100
 
 
-def least_margin(layer: DRCCLayer, stats: Ellipsoid, rows: Floats, target: float) -> float:
-    """The margin at which the reserves alone cover the ``target`` share of the rows."""
-    members = layer.system.island_sites
-    spread = np.linalg.norm(members @ np.asarray(stats.sigma_sqrt), axis=1)
-    distance = np.abs((rows - np.asarray(stats.mu)) @ members.T) / np.where(spread > 0, spread, 1)
-    return float(np.quantile(distance.max(axis=1), target))
+def wanted_margins(
+    layer: DRCCLayer, stats: Ellipsoid, rows: Floats, target: float
+) -> tuple[float, float]:
+    """The least margin that could hold the ``target`` share of the rows, and one that must.
+
+    At the first the reserves alone cover those rows, and at the second the ellipsoid does.
+    """
+    members, factor = layer.system.island_sites, np.asarray(stats.sigma_sqrt)
+    centred, spread = rows - np.asarray(stats.mu), np.linalg.norm(members @ factor, axis=1)
+    of_total = np.max(np.abs(centred @ members.T) / np.where(spread > 0, spread, 1), axis=1)
+    of_all = np.linalg.norm(centred @ np.linalg.pinv(factor).T, axis=1)
+    least, enough = np.quantile([of_total, of_all], target, axis=1)
+    return float(least), float(enough)
 
 
 def explanation(
     layer: DRCCLayer,
     stats: Ellipsoid,
-    wanted: float,
+    wanted: Sequence[float],
     arguments: argparse.Namespace,
     smaller: str,
-    at_least: bool = False,
 ) -> list[str]:
-    """Short lines. ``smaller`` says how this command is asked for a smaller margin."""
+    """Short lines. ``wanted`` is a margin or a range, and ``smaller`` says how to ask for less."""
     room = headroom(layer, stats)
-    lines = [f"Margin wanted: {'at least ' * at_least}{number(wanted)} standard deviations."]
+    shown = " to ".join(dict.fromkeys(map(number, wanted)))
+    lines = [f"Margin wanted: {shown} standard deviations."]
     if math.isnan(room.margin):
         lines.append("Margin possible: none. Even with no margin, the limits cannot all be kept.")
     else:
@@ -51,18 +59,22 @@ def _easing(room: Headroom) -> list[str]:
     if math.isnan(room.margin):
         return [
             f"Ease {len(room.limits):,} limit(s) by {number(room.relief)} MW in all, for a "
-            "dispatch with no margin. drcc-jax solve --soft gives one that breaks limits at a penalty."
+            "dispatch with no margin. drcc-jax solve --soft breaks limits at a penalty instead."
         ]
     return ["Ease those limits: each figure is the margin that a MW more room gives."]
 
 
 def _outage_remedy(
-    layer: DRCCLayer, stats: Ellipsoid, wanted: float, room: Headroom, arguments: argparse.Namespace
+    layer: DRCCLayer,
+    stats: Ellipsoid,
+    wanted: Sequence[float],
+    room: Headroom,
+    arguments: argparse.Namespace,
 ) -> list[str]:
     if not (room.limits["limit"] == "outage limit").any():
         return []
     fewer = "List fewer --outages."
-    goals = {"that margin": wanted} if wanted > room.margin or math.isnan(room.margin) else {}
+    goals = {f"a margin of {number(x)}": x for x in reversed(wanted) if not x <= room.margin}
     goals |= {"a dispatch with no margin": 0.0} if math.isnan(room.margin) else {}
     for goal, margin in goals.items():
         if scale := _least_scale(layer, stats, margin, getattr(arguments, "outage_scale", 1.0)):

@@ -110,8 +110,8 @@ def _explained(layer: DRCCLayer, errors: Errors, arguments: argparse.Namespace) 
 def _headroom(
     layer: DRCCLayer, stats: Ellipsoid, rows: np.ndarray, arguments: argparse.Namespace
 ) -> list[str]:
-    wanted = blocked.least_margin(layer, stats, rows, arguments.target)
-    return blocked.explanation(layer, stats, wanted, arguments, "Give a lower --target.", True)
+    wanted = blocked.wanted_margins(layer, stats, rows, arguments.target)
+    return blocked.explanation(layer, stats, wanted, arguments, "Give a lower --target.")
 
 
 def _show_progress(console: Console, state: Progress) -> None:

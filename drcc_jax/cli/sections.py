@@ -146,8 +146,34 @@ def _line_section(study: Sensitivity) -> Section:
         "shadow_price": "Saving per MW of room",
     }
     text = "Each line keeps a margin for the errors on top of its mean flow."
-    tables = [Table("lines", "Fullest lines", lines, headings), binding_table(study)]
+    tables = [Table("lines", "Fullest lines", lines, headings), *_outage_tables(study)]
+    tables += [binding_table(study), *_reactance_tables(study)]
     return Section("Lines and limits", text, [chart] if len(lines) else [], tables)
+
+
+def _outage_tables(study: Sensitivity) -> list[Table]:
+    if "outage_limit" not in study.lines:
+        return []
+    lines = study.lines[np.isfinite(study.lines["outage_limit"])]
+    order = np.lexsort([-lines["outage_shadow_price"], -lines["outage_loading_percent"].round(3)])
+    headings = {
+        "line": "Line",
+        "worst_outage": "After the loss of",
+        "outage_flow": "Flow with margin, MW",
+        "outage_limit": "Limit, MW",
+        "outage_loading_percent": "Loading, %",
+        "outage_shadow_price": "Saving per MW of room",
+    }
+    return [Table("lines", "Fullest lines after an outage", lines.iloc[order], headings)]
+
+
+def _reactance_tables(study: Sensitivity) -> list[Table]:
+    lines = study.lines.assign(
+        step=study.lines["reactance"] * study.lines["cost_per_reactance"] / 100
+    )
+    lines = _largest_first(lines[lines["step"].abs() > 1e-9 * abs(study.solution.cost)], "step")
+    headings = {"line": "Line", "reactance": "Reactance, per unit", "step": "Cost of 1% more"}
+    return [Table("lines", "Cost gradients in the reactances", lines, headings)] * bool(len(lines))
 
 
 def _dispatch_section(study: Sensitivity) -> Section:

@@ -19,6 +19,7 @@ from drcc_jax.report.page import Section
 from drcc_jax.report.tables import Table
 from drcc_jax.report.text import number
 from drcc_jax.studies import Sensitivity, sweep
+from drcc_jax.studies.sweeps import element_names
 
 _DEFAULT_FACTORS = np.linspace(0.5, 1.5, 11).round(6)
 
@@ -71,12 +72,7 @@ def _element(job: solve.Job) -> Any:
         raise InputError("--at takes two sites for a correlation, and otherwise one element.")
     if parameter == "load":
         return given[0]
-    system = job.layer.system
-    names = system.site_names
-    if parameter == "line_limits":
-        names = system.grid.branches.names
-    elif "cost" in parameter:
-        names = system.grid.generators.names
+    names = element_names(job.layer.system, parameter)
     rows = [row_of(names, text, "--at") for text in given]
     return rows if len(rows) == 2 else rows[0]
 

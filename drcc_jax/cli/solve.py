@@ -109,7 +109,7 @@ def _failure(job: Job, name: str, row: pd.Series) -> str:
         "Give a larger --eps or another --formulation, or run drcc-jax calibrate to find the "
         "reliability that can be reached. --soft shows what is short."
     )
-    lines = blocked.explanation(job.layer, job.stats, row["margin"], job.arguments, smaller)
+    lines = blocked.explanation(job.layer, job.stats, [row["margin"]], job.arguments, smaller)
     return "\n".join([f"The {name} problem is infeasible.", *lines])
 
 

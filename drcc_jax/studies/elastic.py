@@ -21,6 +21,7 @@ from drcc_jax.studies.point import Point
 
 # In units of a typical generator's output.
 _TOLERANCE = 1e-8
+_NEARLY = 0.9
 _ROUNDS = 200
 _ROWS_A_ROUND = 100
 _ACCURACY = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-10)
@@ -118,7 +119,8 @@ class Elastic:
                 return Strain(np.inf, np.zeros(count), np.zeros(count), np.full(count, -1), np.nan)
             given = np.zeros(count) if each else np.full(count, give.value[0])
             given[used] = give.value
-            if not self._add_broken_rows(margin, bounds + given):
+            # A flow that only just fits may tie with a limit that blocks, so it is held too.
+            if not self._add_broken_rows(margin, bounds + given * (1 if each else _NEARLY)):
                 break
         else:
             raise SolveError("The search for the limits that block a dispatch did not end.")

@@ -1,11 +1,13 @@
-"""A solution as labelled tables of generators, buses, lines and binding constraints."""
+"""A solution as labelled tables of generators, buses and lines."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from drcc_jax.opf.solution import PerConstraint, Solution
+from drcc_jax.opf.solution import Solution
+from drcc_jax.studies.flows import Flows
 from drcc_jax.studies.point import Point
+from drcc_jax.studies.reactances import cost_per_reactance
 from drcc_jax.studies.slopes import DISPATCH
 
 if TYPE_CHECKING:
@@ -18,8 +20,7 @@ def generator_table(solution: Solution) -> "pd.DataFrame":
 
 def bus_table(point: Point, solution: Solution) -> "pd.DataFrame":
     table = solution.bus_table()
-    load = point.overrides.get("load", point.layer.system.grid.buses.load)
-    table.insert(1, "load", np.asarray(load, float))
+    table.insert(1, "load", point.keyword("load"))
     return table
 
 
@@ -27,12 +28,12 @@ def line_table(point: Point, solution: Solution) -> "pd.DataFrame":
     """Each branch in the direction that has the least room, after its margin."""
     import pandas as pd
 
+    system = point.layer.system
+    scheduled, response = np.asarray(solution.flows), np.asarray(solution.flow_response)
+    varying = Flows.of(system, scheduled, response, point.mu, point.sigma_sqrt)
     mean, std = np.asarray(solution.flow_mean), np.asarray(solution.flow_std)
-    multipliers = point.multiplier
-    if not isinstance(multipliers, PerConstraint):
-        multipliers = PerConstraint(*[multipliers] * len(PerConstraint._fields))
     flows = np.stack([mean, -mean])
-    margins = np.stack([point.applied_radius * multiplier * std for multiplier in multipliers[4:]])
+    margins = point.line_margins * std
     limits = np.stack([solution.flow_max, -np.asarray(solution.flow_min)])
     room = limits - flows - margins
     reverse = np.where(room[0] == room[1], mean < 0, room[1] < room[0])
@@ -45,6 +46,23 @@ def line_table(point: Point, solution: Solution) -> "pd.DataFrame":
             "limit": limit,
             "loading_percent": 100 * (flow + margin) / np.where(limit > 0, limit, np.nan),
             "shadow_price": np.sum(solution.shadow_prices[4:], axis=0),
+            "reactance": system.grid.branches.reactance,
+            "cost_per_reactance": cost_per_reactance(point, solution, varying),
+            **(_after_outages(point, solution, varying) if len(system.outages) else {}),
         },
-        index=pd.Index(point.layer.system.grid.branches.names, name="line"),
+        index=pd.Index(system.grid.branches.names, name="line"),
     )
+
+
+def _after_outages(point: Point, solution: Solution, flows: Flows) -> dict[str, np.ndarray]:
+    system, known = point.layer.system, solution.branch_table()
+    use, which = flows.after_worst_outage(system, point.line_margins)
+    lost = system.outages[np.where(use[0] >= use[1], *which)]
+    limit = known["outage_limit"].to_numpy()
+    return {
+        "worst_outage": np.array(system.grid.branches.names, object)[lost],
+        "outage_flow": use.max(axis=0),
+        "outage_limit": limit,
+        "outage_loading_percent": 100 * use.max(axis=0) / np.where(limit > 0, limit, np.nan),
+        "outage_shadow_price": known["outage_shadow_price"].to_numpy(),
+    }

@@ -1,17 +1,20 @@
 """The operating point that a study starts from."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from drcc_jax.arrays import Floats
+from drcc_jax.arrays import Floats, Scalar
 from drcc_jax.exceptions import InputError
 from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.inputs import default_keywords
-from drcc_jax.opf.solution import Solution
-from drcc_jax.uncertainty import Formulation, get_formulation, multiplier
+from drcc_jax.opf.solution import PerConstraint, Solution
+from drcc_jax.uncertainty import Ellipsoid, Formulation, get_formulation, multiplier
+
+# A multiplier or an ε: one number, or one for each constraint.
+Level: TypeAlias = Scalar | PerConstraint
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,8 +25,8 @@ class Point:
     mu: np.ndarray
     sigma_sqrt: np.ndarray
     radius: np.ndarray
-    multiplier: Any
-    eps: Any
+    multiplier: Level
+    eps: Level | None
     formulation: Formulation | None
     overrides: dict[str, Any]
 
@@ -34,6 +37,13 @@ class Point:
     @property
     def applied_radius(self) -> np.ndarray:
         return self.radius if self.uses_radius else np.asarray(1.0)
+
+    @property
+    def line_margins(self) -> Floats:
+        """Multiplier · radius, by direction and branch."""
+        given, count = self.multiplier, len(self.layer.system.grid.branches.names)
+        sides = given[4:] if isinstance(given, PerConstraint) else (given, given)
+        return self.applied_radius * np.stack([np.broadcast_to(side, count) for side in sides])
 
     @property
     def std(self) -> np.ndarray:
@@ -69,7 +79,7 @@ class Point:
             self, mu=self.mu * by_site, sigma_sqrt=self.sigma_sqrt * by_site[:, None]
         )
 
-    def with_eps(self, eps: Any) -> "Point":
+    def with_eps(self, eps: Level) -> "Point":
         if self.formulation is None:
             raise InputError("eps cannot change where a multiplier was given in its place.")
         value = _floats("multiplier", multiplier(self.formulation, eps))
@@ -78,10 +88,10 @@ class Point:
 
 def operating_point(
     layer: DRCCLayer,
-    stats: Any,
-    eps: Any,
+    stats: Ellipsoid,
+    eps: Level | None,
     formulation: str | Formulation | None,
-    given_multiplier: Any,
+    given_multiplier: Level | None,
     overrides: dict[str, Any],
 ) -> Point:
     """Settle the defaults of a study's arguments. The layer checks their values when it solves."""
@@ -99,7 +109,7 @@ def operating_point(
             f"{sites} site(s) needs {(sites,)}, {(sites, sites)} and one number."
         )
     overrides = {name: value for name, value in overrides.items() if value is not None}
-    point = Point(layer, mu, sigma_sqrt, radius, None, None, None, overrides)
+    point = Point(layer, mu, sigma_sqrt, radius, 0.0, None, None, overrides)
     if given_multiplier is None:
         chosen = get_formulation("ca" if formulation is None else formulation)
         return dataclasses.replace(point, formulation=chosen).with_eps(0.05 if eps is None else eps)
@@ -114,13 +124,13 @@ def square_root(matrix: np.ndarray, floor: float = 0.0) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(values, floor)) @ vectors.T
 
 
-def _floats(name: str, value: Any) -> Any:
-    if isinstance(value, tuple) and hasattr(value, "_make"):
-        return value._make(_array(name, field) for field in value)
+def _floats(name: str, value: Level) -> Level:
+    if isinstance(value, PerConstraint):
+        return PerConstraint(*(_array(name, field) for field in value))
     return _array(name, value)
 
 
-def _array(name: str, value: Any) -> np.ndarray:
+def _array(name: str, value: object) -> np.ndarray:
     if isinstance(value, jax.core.Tracer):
         raise InputError(
             f"{name} is traced. A study returns tables, so call it outside jit or grad."

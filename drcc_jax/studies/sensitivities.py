@@ -11,7 +11,7 @@ from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.solution import Solution
 from drcc_jax.studies import network
 from drcc_jax.studies.kinks import Kinks, find_kinks
-from drcc_jax.studies.point import Point, operating_point
+from drcc_jax.studies.point import Level, Point, operating_point
 from drcc_jax.studies.shares import aumann_shapley
 from drcc_jax.studies.slopes import DISPATCH, RISK_PARAMETERS, Slopes
 from drcc_jax.uncertainty import Ellipsoid, Formulation
@@ -38,7 +38,8 @@ class Sensitivity:
         covariance: the symmetric G with d cost = Σᵢⱼ Gᵢⱼ dΣᵢⱼ.
         risk: for r, the multiplier and ε, the ``value``, the cost's ``derivative``, and the
             ``cost_per_step`` for a ``step``. Values given by constraint move by a common factor.
-        generators, buses, lines: the dispatch, the prices, and each line's flow and margin.
+        generators, buses, lines: the dispatch, the prices, and each line's flow and margin,
+            its ``cost_per_reactance``, and with outages its loading after the worst one.
         binding: the constraints that bind, each with its ``shadow_price``, dearest first.
         jacobian: the derivative of each generator's output, participation and reserves (rows) in
             each parameter (columns). It is None unless asked for.
@@ -71,10 +72,10 @@ class Sensitivity:
 def sensitivity(
     layer: DRCCLayer,
     stats: Ellipsoid,
-    eps: Any = None,
+    eps: Level | None = None,
     formulation: str | Formulation | None = None,
     *,
-    multiplier: Any = None,
+    multiplier: Level | None = None,
     jacobian: bool = True,
     **overrides: Any,
 ) -> Sensitivity:
@@ -114,6 +115,7 @@ def _study(point: Point, with_jacobian: bool) -> Sensitivity:
     sites = _site_table(slopes, gradient, float(solution.cost), certain_cost)
     labels = pd.MultiIndex.from_tuples(slopes.labels, names=["parameter", "site"])
     one_sided = pd.DataFrame({"below": kinks.below, "above": kinks.above}, index=labels)
+    lines = network.line_table(point, solution)
     return Sensitivity(
         solution=solution,
         premium=float(solution.cost) - certain_cost,
@@ -123,11 +125,11 @@ def _study(point: Point, with_jacobian: bool) -> Sensitivity:
         risk=_risk_table(slopes, gradient),
         generators=network.generator_table(solution),
         buses=network.bus_table(point, solution),
-        lines=network.line_table(point, solution),
+        lines=lines,
         binding=solution.binding_table(),
         jacobian=_jacobian_table(slopes, kinks, labels) if with_jacobian else None,
         kinks=one_sided[kinks.in_cost],
-        warnings=_warnings(kinks, sites, covariance, with_jacobian),
+        warnings=_warnings(kinks, sites, covariance, with_jacobian) + _line_warnings(lines),
     )
 
 
@@ -192,6 +194,14 @@ def _jacobian_table(slopes: Slopes, kinks: Kinks, labels: "pd.MultiIndex") -> "p
     return pd.DataFrame(values, index=rows, columns=labels).loc[:, np.isfinite(slopes.values)]
 
 
+def _line_warnings(lines: "pd.DataFrame") -> tuple[str, ...]:
+    message = (
+        "A line binds whose flow does not vary with the errors. With your own CVXPY terms the "
+        "prices then do not settle some slopes in reactance, which are given as NaN."
+    )
+    return (message,) * bool(lines["cost_per_reactance"].isna().any())
+
+
 def _warnings(
     kinks: Kinks, sites: "pd.DataFrame", covariance: np.ndarray, with_jacobian: bool
 ) -> tuple[str, ...]:
@@ -200,8 +210,8 @@ def _warnings(
         messages.append(
             f"The point is at a kink of the cost in {kinks.in_cost.sum()} parameter(s), so their "
             "derivatives are one-sided. The tables give the slope for an increase (NaN if that is "
-            "infeasible), and the kinks table gives both. Prices and the slopes in correlations "
-            "and covariances may hold on one side only, or lie between the two."
+            "infeasible), and the kinks table gives both. Prices and the slopes in correlations, "
+            "covariances and reactances may hold on one side only, or lie between the two."
         )
     elif kinks.in_dispatch and with_jacobian:
         messages.append(

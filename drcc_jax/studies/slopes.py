@@ -6,16 +6,18 @@ then r, the multiplier and ε.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from drcc_jax.arrays import Array
 from drcc_jax.layer import DRCCLayer
 from drcc_jax.opf.solution import PerConstraint, Solution
 from drcc_jax.per_layer import per_layer, quick_jit
-from drcc_jax.studies.point import Point, square_root
+from drcc_jax.studies.point import Level, Point, square_root
 from drcc_jax.uncertainty import multiplier
 
 SITE_PARAMETERS = ("mean", "std", "forecast")
@@ -38,13 +40,13 @@ class Evaluation(NamedTuple):
 class _Frame(NamedTuple):
     """The arguments at step zero, and how the last three entries of a step move them."""
 
-    by_site: Any
-    radius: Any
-    radius_rate: Any
-    multiplier: Any
-    multiplier_rate: Any
-    eps_rate: Any
-    overrides: Any
+    by_site: Array
+    radius: Array
+    radius_rate: Array
+    multiplier: Level
+    multiplier_rate: Level
+    eps_rate: Level
+    overrides: dict[str, Any]
 
 
 class Slopes:
@@ -121,18 +123,18 @@ def _without_factor(gradient: np.ndarray, factor: np.ndarray, std: np.ndarray) -
     return (scaled + scaled.T) / 4 / np.outer(std, std)
 
 
-def _level(value: Any) -> float:
+def _level(value: Level | None) -> float:
     if value is None:
         return np.nan
     return 1.0 if isinstance(value, PerConstraint) else float(value)
 
 
-def _rate(value: Any) -> Any:
+def _rate(value: Level) -> Level:
     return value if isinstance(value, PerConstraint) else np.asarray(1.0)
 
 
-def _eps_rate(point: Point) -> Any:
-    if point.formulation is None:
+def _eps_rate(point: Point) -> Level:
+    if point.formulation is None or point.eps is None:
         return jax.tree.map(np.zeros_like, point.multiplier)
     rule = functools.partial(multiplier, point.formulation)
     return jax.device_get(jax.jvp(rule, (point.eps,), (_rate(point.eps),))[1])
@@ -154,7 +156,7 @@ def _solve(layer: DRCCLayer, step: jax.Array, factor: jax.Array, frame: _Frame) 
 
 
 @per_layer
-def _cost_gradient(layer: DRCCLayer) -> Any:
+def _cost_gradient(layer: DRCCLayer) -> Callable[..., tuple]:
     def cost(step: jax.Array, factor: jax.Array, frame: _Frame) -> tuple[jax.Array, jax.Array]:
         solution = _solve(layer, step, factor, frame)
         power = jnp.stack([solution.generation, solution.reserve_up, solution.reserve_down])
@@ -164,7 +166,7 @@ def _cost_gradient(layer: DRCCLayer) -> Any:
 
 
 @per_layer
-def _dispatch_jacobian(layer: DRCCLayer) -> Any:
+def _dispatch_jacobian(layer: DRCCLayer) -> Callable[..., jax.Array]:
     def columns(origin: jax.Array, factor: jax.Array, frame: _Frame) -> jax.Array:
         def dispatch(step: jax.Array) -> jax.Array:
             solution = _solve(layer, step, factor, frame)

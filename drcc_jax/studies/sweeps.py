@@ -6,12 +6,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from drcc_jax.arrays import Flags
 from drcc_jax.counting import reliability
 from drcc_jax.exceptions import InputError
 from drcc_jax.layer import DRCCLayer
+from drcc_jax.opf.inputs import default_keywords
 from drcc_jax.opf.solution import PerConstraint, Status
-from drcc_jax.studies.point import Point, operating_point, square_root
+from drcc_jax.opf.system import System
+from drcc_jax.studies.point import Level, Point, operating_point, square_root
 from drcc_jax.uncertainty import Ellipsoid, Formulation
 
 if TYPE_CHECKING:
@@ -20,6 +24,7 @@ if TYPE_CHECKING:
 PARAMETERS = (
     *("eps", "radius", "multiplier", "errors", "mean", "std", "correlation", "forecast", "load"),
     *("line_limits", "linear_cost", "quadratic_cost", "reserve_cost", "reserve_cost_down"),
+    *("pmin", "pmax", "outage_limits"),
 )
 
 
@@ -35,14 +40,14 @@ def sweep(
     layer: DRCCLayer,
     stats: Ellipsoid,
     parameter: str,
-    values: Any,
+    values: ArrayLike,
     *,
-    at: Any = None,
+    at: str | int | Sequence[str | int] | None = None,
     relative: bool = False,
-    errors: Any = None,
-    eps: Any = None,
+    errors: ArrayLike | None = None,
+    eps: Level | None = None,
     formulation: str | Formulation | None = None,
-    multiplier: Any = None,
+    multiplier: Level | None = None,
     **overrides: Any,
 ) -> "pd.DataFrame":
     """Solve once for each value of a parameter. A value with no solution gives NaN, not an error.
@@ -50,7 +55,8 @@ def sweep(
     Args:
         parameter: ``"eps"``, ``"radius"`` or ``"multiplier"``; a site's ``"mean"``, ``"std"`` or
             ``"forecast"``; ``"errors"``, a factor on both mean and standard deviation;
-            ``"correlation"``; ``"load"``; ``"line_limits"``; a generator's ``"linear_cost"``,
+            ``"correlation"``; ``"load"``; a branch's ``"line_limits"`` or ``"outage_limits"``; a
+            generator's ``"pmin"``, ``"pmax"``, ``"linear_cost"``,
             ``"quadratic_cost"``, ``"reserve_cost"`` or ``"reserve_cost_down"``; or the name of one
             of the ``parameters=`` of your own CVXPY terms.
         values: a list of numbers.
@@ -77,7 +83,15 @@ def sweep(
     return pd.DataFrame(rows, index=pd.Index(numbers, name=label))
 
 
-def _values(values: Any) -> np.ndarray:
+def element_names(system: System, parameter: str) -> Sequence[str]:
+    """The names of the branches, generators or sites that a parameter has an entry for."""
+    if parameter in ("line_limits", "outage_limits"):
+        return system.grid.branches.names
+    by_generator = "cost" in parameter or parameter in ("pmin", "pmax")
+    return system.grid.generators.names if by_generator else system.site_names
+
+
+def _values(values: ArrayLike) -> np.ndarray:
     try:
         numbers = np.array(values, float)
     except (TypeError, ValueError):
@@ -114,29 +128,17 @@ def _parameter(point: Point, name: str) -> _Parameter:
 
 def _keyword(point: Point, name: str) -> _Parameter:
     system, given = point.layer.system, point.overrides
-    buses, generators, branches = system.grid.buses, system.grid.generators, system.grid.branches
-    down = system.reserve_cost_down
-    defaults = {
-        "forecast": (system.forecast, system.site_names),
-        "load": (buses.load, buses.names),
-        "line_limits": (branches.rating, branches.names),
-        "linear_cost": (generators.costs.linear, generators.names),
-        "quadratic_cost": (generators.costs.quadratic, generators.names),
-        "reserve_cost": (system.reserve_cost, generators.names),
-        "reserve_cost_down": (
-            given.get("reserve_cost", system.reserve_cost) if down is None else down,
-            generators.names,
-        ),
-    }
 
     def overridden(**changes: Any) -> Point:
         return dataclasses.replace(point, overrides=given | changes)
 
-    if name in defaults:
-        default, names = defaults[name]
-        value = np.broadcast_to(np.asarray(given.get(name, default), float), len(names))
-        labels = buses.number.tolist() if name == "load" else names
-        return _Parameter(value, lambda new: overridden(**{name: new}), labels)
+    if name == "outage_limits" and not len(system.outages):
+        raise InputError("outage_limits cannot be swept, as the system has no outages.")
+    if name in default_keywords(system):
+        labels = (
+            system.grid.buses.number.tolist() if name == "load" else element_names(system, name)
+        )
+        return _Parameter(point.keyword(name), lambda new: overridden(**{name: new}), labels)
     own = given.get("parameters", {})
     if name in own:
         value = np.asarray(own[name], float)
@@ -160,7 +162,7 @@ def _with_correlation(point: Point, matrix: np.ndarray) -> Point:
     return _with_spread(point, point.std, square_root(matrix))
 
 
-def _mask(name: str, parameter: _Parameter, at: Any) -> Any:
+def _mask(name: str, parameter: _Parameter, at: Any) -> Flags | bool:
     """Which entries of the parameter change."""
     count = len(parameter.labels)
     if name == "correlation":
@@ -195,13 +197,13 @@ def _position(labels: Sequence[Any], at: Any) -> int:
     return matches[0]
 
 
-def _changed(current: Any, mask: Any, value: float, relative: bool) -> Any:
+def _changed(current: Any, mask: Flags | bool, value: float, relative: bool) -> Any:
     if isinstance(current, PerConstraint):
         return PerConstraint(*(_changed(part, mask, value, relative) for part in current))
     return np.where(mask, current * value if relative else value, current)
 
 
-def _row(point: Point, errors: Any) -> dict[str, Any]:
+def _row(point: Point, errors: ArrayLike | None) -> dict[str, Any]:
     solution = jax.device_get(point.solve())
     if solution.status == Status.INVALID_INPUT:
         point.solve(throw=True)  # This names the argument.

@@ -106,10 +106,10 @@ def test_no_dispatch_ends_in_advice_that_works(command):
     flags = *command, "--backend", "structured", "--outages", "all", "--outage-scale"
     outcome = run(*flags, "0.5")
     assert outcome.code == 1
-    assert re.search(r"Margin wanted: [a-z ]*[\d.]+ standard .* Margin possible: none", outcome.err)
+    assert re.search(r"Margin wanted: [\d. to]+ standard .* Margin possible: none", outcome.err)
     assert re.search(r"Most to blame: line \S+ after the loss of line .* MW short", outcome.err)
     assert not Path("results").exists()
-    scale = float(re.search(r"--outage-scale ([\d.]+) gives that margin", outcome.err)[1])
+    scale = float(re.search(r"--outage-scale ([\d.]+) gives a margin of", outcome.err)[1])
     if command == ["solve"]:
         assert "Margin possible" in run(*flags, scale - 0.01).err
         assert run(*flags, scale).code == 0

@@ -1,5 +1,6 @@
 """One layer for the tests of studies, plots and the command, as each compilation takes seconds."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -44,3 +45,19 @@ def keywords(**changes):
 def factor(std, correlation):
     """The Cholesky factor of two sites, written out so that it may be singular."""
     return np.array([[1, 0], [correlation, np.sqrt(1 - correlation**2)]]) * np.c_[std]
+
+
+def rebuilt(system, branches=(), **settings):
+    """The system with some columns of its branches, or some of its settings, replaced."""
+    table = dataclasses.replace(system.grid.branches, **dict(branches))
+    kept = {name: getattr(system, name) for name in ("outages", "outage_limits")}
+    grid = dataclasses.replace(system.grid, branches=table)
+    return dj.System(grid, system.buses, system.forecast, system.reserve_cost, **kept | settings)
+
+
+@functools.cache
+def secure_layer():
+    """Every outage, with limits that differ so that none tie."""
+    paper = dj.paper_system()
+    limits = paper.outage_limits * np.linspace(1.05, 1.15, 9)
+    return dj.DRCCLayer(rebuilt(paper, outages="all", outage_limits=limits), "structured")
