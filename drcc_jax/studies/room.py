@@ -114,9 +114,9 @@ def headroom(layer: DRCCLayer, stats: Ellipsoid, **keywords: Any) -> Headroom:
         return Headroom(np.inf, _table(search.elastic.limits, None))
     if search.widest is not None:
         search.elastic.start_from(search.widest)
-    past = high + _JUST_PAST * max(high, search.small)
+    step = _JUST_PAST * max(high, search.small)
     # A step back, so that rounding to float32 does not take a caller over the edge.
-    return Headroom(low * (1 - _PRECISION), _blockers(search.elastic, past))
+    return Headroom(low * (1 - _PRECISION), _blockers(search.elastic, high, step))
 
 
 def _hard(layer: DRCCLayer) -> DRCCLayer:
@@ -164,15 +164,18 @@ class _Search:
         return low, high
 
 
-def _blockers(elastic: "Elastic", margin: float) -> "pd.DataFrame":
+def _blockers(elastic: "Elastic", edge: float, step: float) -> "pd.DataFrame":
     """The strain is 0 at the edge, so a limit's price over the strain's slope is what it buys."""
-    strain = elastic.evenly(margin)
+    for margin in edge + step * np.array([1, 10, 100, 1000]):
+        strain = elastic.evenly(margin)
+        if strain.least > elastic.negligible:
+            break
+    else:
+        raise SolveError("The solvers disagree on whether a dispatch is feasible near the edge.")
     own = elastic.point.layer.is_extended
     own = own and elastic.evenly(margin, terms=False).least < 0.5 * strain.least
     if np.isinf(strain.least):
         return _table(elastic.limits, None, own=own)
-    if not strain.slope > 0:
-        raise SolveError("The solvers disagree on whether a dispatch is feasible near the edge.")
     # Where the prices are not unique, easing the limits unevenly changes them.
     extra = np.random.default_rng(0).uniform(0, strain.least / 2, len(strain.prices))
     other = elastic.evenly(margin, extra)

@@ -93,7 +93,8 @@ def least_relief(system, load, values):
     for lost in [None, *system.outages]:
         flow = cp.multiply((np.arange(9) != lost) / branches.reactance, incidence @ cp.Variable(9))
         name = "line_limits" if lost is None else "outage_limits"
-        constraints += [incidence.T @ flow == injection, cp.abs(flow) <= values[name] + give[name]]
+        limit = values[name] + give[name]
+        constraints += [incidence.T @ flow == injection, flow <= limit, -flow <= limit]
     total = sum(map(cp.sum, give.values()))
     return cp.Problem(cp.Minimize(total), constraints).solve(solver="SCIPY")
 
