@@ -3,7 +3,6 @@
 python -m experiments.outage_sweep [--backend NAME ...] [--only CASE ...] [--seed N]
 """
 
-import argparse
 import dataclasses
 import itertools
 import sys
@@ -13,22 +12,23 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import drcc_jax as dj
 from experiments.cases import Case, pglib_path, with_sites
 from experiments.rebuilt import Optimum, Problem, Rebuilt
 from experiments.solver_sweep import (
+    BACKENDS,
     BISECTIONS,
-    COST_TOLERANCE,
-    VIOLATION_TOLERANCE_MW,
+    main,
+    outcomes,
     scenario,
     with_piecewise_costs,
 )
 
-BACKENDS = ("structured", "cvxpylayers")
 _PENALTY = 2000.0
+# Soft mode has no edge to stop at, and the peer is slow once most lines are overloaded.
+_LARGEST_SOFT_RADIUS = 100.0
 
 
 class Setting(NamedTuple):
@@ -94,7 +94,8 @@ def problems(
         mu, factor, load, rating = scenario(case, rng)
         limits = case.system.outage_limits * rng.uniform(0.85, 1, len(rating))
         feasible, infeasible, radius, bisections = 0.0, np.inf, 0.0, 0
-        while bisections <= BISECTIONS and infeasible > 0 and radius < 1e3:
+        largest = _LARGEST_SOFT_RADIUS if peer.penalty else 1e3
+        while bisections <= BISECTIONS and infeasible > 0 and radius < largest:
             problem = Problem(mu, factor, radius, load, rating, limits)
             answer = peer.solve(problem)
             yield problem, answer
@@ -107,24 +108,6 @@ def problems(
             radius = (feasible + infeasible) / 2 if np.isfinite(infeasible) else grown
 
 
-def outcomes(ours: dj.Solution, peer: Rebuilt, problem: Problem, answer: Optimum) -> dict[str, int]:
-    sure = answer.status == "optimal"
-    if ours.status == dj.Status.INFEASIBLE:
-        return {"infeasible": 1, "falsely infeasible": sure}
-    if not ours.ok:
-        return {"no answer": 1, "no answer, feasible": sure}
-    cost_error = abs(float(ours.cost) - answer.cost) / max(abs(answer.cost), 1)
-    broken = not peer.violation(problem, ours) <= VIOLATION_TOLERANCE_MW
-    return {
-        "solved": 1,
-        # Where Clarabel is not sure of its own answer, only feasibility can be checked.
-        "wrong": int(broken or (sure and cost_error > COST_TOLERANCE)),
-        "cost unconfirmed": int(not cost_error <= COST_TOLERANCE),
-        "an outage binds": int(np.any(np.asarray(ours.outage_prices.price) > 0)),
-        "fell back": int(ours.fallback),
-    }
-
-
 def run(setting: Setting, backends: Sequence[str] = BACKENDS, seed: int = 0) -> dict[str, Counter]:
     rng = np.random.default_rng(zlib.crc32(repr(setting[:3]).encode()) + seed)
     case, penalty = build(setting, rng), _PENALTY if setting.soft else None
@@ -135,30 +118,13 @@ def run(setting: Setting, backends: Sequence[str] = BACKENDS, seed: int = 0) -> 
         keywords = dict(zip(Problem._fields[3:], problem[3:], strict=True))
         for backend, layer in layers.items():
             ours = layer(*problem[:3], 1.0, throw=False, **keywords)
-            counts[backend].update({"problems": 1, **outcomes(ours, peer, problem, answer)})
+            violation = peer.violation(problem, ours) if ours.ok else np.nan
+            tally = counts[backend]
+            tally.update(outcomes(ours, answer.status == "optimal", answer.cost, violation))
+            tally["an outage binds"] += int(np.any(np.asarray(ours.outage_prices.price) > 0))
     return counts
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--backend", nargs="+", default=BACKENDS)
-    parser.add_argument("--only", nargs="+", metavar="CASE")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    totals: dict[str, Counter] = {backend: Counter() for backend in arguments.backend}
-    for setting in SETTINGS:
-        if not arguments.only or setting.case in arguments.only:
-            for backend, counts in run(setting, arguments.backend, arguments.seed).items():
-                totals[backend].update(counts)
-                print(f"{setting.case}{', soft' * setting.soft}, {backend}: {dict(+counts)}")
-            sys.stdout.flush()
-    print(f"{'':>22}", *(f"{backend:>12}" for backend in totals))
-    for name in dict.fromkeys(itertools.chain(*totals.values())):
-        print(f"{name:>22}", *(f"{total[name]:>12}" for total in totals.values()))
-    return int(any(total["wrong"] + total["falsely infeasible"] for total in totals.values()))
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    sys.exit(main(__doc__, SETTINGS, run))

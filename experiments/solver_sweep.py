@@ -1,15 +1,16 @@
 """Check the layer against Clarabel on a seeded sweep of hard problems.
 
-python -m experiments.solver_sweep [--backend NAME] [--only CASE ...] [--seed N]
+python -m experiments.solver_sweep [--backend NAME ...] [--only CASE ...] [--seed N]
 """
 
 import argparse
 import dataclasses
+import itertools
 import sys
 import zlib
 from collections import Counter
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ import drcc_jax as dj
 from experiments.cases import Case, pglib_path, with_sites
 from experiments.peers import ExpertLoop
 
+BACKENDS = ("structured", "cvxpylayers")
 COST_TOLERANCE = 1e-6
 VIOLATION_TOLERANCE_MW = 1e-4
 BISECTIONS = 7
@@ -116,57 +118,63 @@ def problems(case: Case, peer: ExpertLoop, rng: np.random.Generator) -> Iterator
             radius = (feasible + infeasible) / 2 if np.isfinite(infeasible) else grown
 
 
-def run(setting: Setting, backend: str, seed: int = 0) -> Counter:
+def outcomes(ours: dj.Solution, sure: bool, cost: float, violation: float) -> dict[str, int]:
+    """What to count, given the peer's cost, whether it is sure of it, and the MW that we break."""
+    if ours.status == dj.Status.INFEASIBLE:
+        return {"problems": 1, "infeasible": 1, "falsely infeasible": int(sure)}
+    if not ours.ok:
+        return {"problems": 1, "no answer": 1, "no answer, feasible": int(sure)}
+    agrees = abs(float(ours.cost) - cost) <= COST_TOLERANCE * max(abs(cost), 1)
+    return {
+        "problems": 1,
+        "solved": 1,
+        # Where Clarabel is not sure of its own answer, only feasibility can be checked.
+        "wrong": int(not violation <= VIOLATION_TOLERANCE_MW or (sure and not agrees)),
+        "cost unconfirmed": int(not agrees),
+        "fell back": int(ours.fallback),
+    }
+
+
+def run(setting: Setting, backends: Sequence[str] = BACKENDS, seed: int = 0) -> dict[str, Counter]:
     rng = np.random.default_rng(zlib.crc32(repr(setting[:2]).encode()) + seed)
     grid = dj.read_grid(pglib_path(setting.case))
     case = with_sites(with_piecewise_costs(grid, rng) if setting.piecewise else grid, setting.sites)
-    layer = dj.DRCCLayer(case.system, backend, capacity=setting.capacity)
+    layers = [dj.DRCCLayer(case.system, name, capacity=setting.capacity) for name in backends]
     peer = ExpertLoop(case.system, tolerance=1e-10)
-    counts: Counter = Counter()
-    for _, (problem, answer) in zip(
-        range(setting.problems), problems(case, peer, rng), strict=False
-    ):
+    counts: dict[str, Counter] = {backend: Counter() for backend in backends}
+    for problem, answer in itertools.islice(problems(case, peer, rng), setting.problems):
         mu, factor, radius, load, rating = problem
-        ours = layer(mu, factor, radius, 1.0, load=load, line_limits=rating, throw=False)
-        counts["problems"] += 1
-        if ours.ok:
-            cost_error = abs(ours.cost - answer.cost) / max(abs(answer.cost), 1)
-            # Where Clarabel is not sure of its own answer, only feasibility can be checked.
-            counts["wrong"] += bool(
-                peer.violation(ours, *problem) > VIOLATION_TOLERANCE_MW
-                or (answer.status == "Solved" and cost_error > COST_TOLERANCE)
-            )
-            counts["solved"] += 1
-            counts["cost unconfirmed"] += not cost_error <= COST_TOLERANCE
-            counts["fell back"] += bool(ours.fallback)
-            binding = sum(np.count_nonzero(prices) for prices in ours.shadow_prices[4:])
-            counts["past first capacity"] += bool(binding > layer.capacity)
-        elif ours.status == dj.Status.INFEASIBLE:
-            counts["infeasible"] += 1
-            counts["falsely infeasible"] += answer.status == "Solved"
-        else:
-            counts["no answer"] += 1
-            counts["no answer, feasible"] += answer.status == "Solved"
+        for layer, tally in zip(layers, counts.values(), strict=True):
+            ours = layer(mu, factor, radius, 1.0, load=load, line_limits=rating, throw=False)
+            violation = peer.violation(ours, *problem) if ours.ok else np.nan
+            tally.update(outcomes(ours, answer.status == "Solved", answer.cost, violation))
+            binding = np.sum(np.asarray(ours.shadow_prices[4:]) > 0)
+            tally["past first capacity"] += int(binding > layer.capacity)
     return counts
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--backend", default="structured")
+def main(
+    description: str | None = __doc__,
+    settings: Sequence[Any] = SETTINGS,
+    run: Callable[..., dict[str, Counter]] = run,
+) -> int:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--backend", nargs="+", default=BACKENDS)
     parser.add_argument("--only", nargs="+", metavar="CASE")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    total: Counter = Counter()
-    for setting in SETTINGS:
+    totals: dict[str, Counter] = {backend: Counter() for backend in arguments.backend}
+    for setting in settings:
         if not arguments.only or setting.case in arguments.only:
-            counts = run(setting, arguments.backend, arguments.seed)
-            total.update(counts)
-            print(f"{setting.case}, {setting.sites} sites: {dict(+counts)}", flush=True)
-            jax.clear_caches()
-    for name, count in total.items():
-        print(f"{name:>22}: {count}")
-    return int(total["wrong"] + total["falsely infeasible"] > 0)
+            for backend, counts in run(setting, arguments.backend, arguments.seed).items():
+                totals[backend].update(counts)
+                label = f"{setting.case}, {setting.sites} sites, {backend}"
+                print(f"{label}: {dict(+counts)}", flush=True)
+    print(f"{'':>22}", *(f"{backend:>12}" for backend in totals))
+    for name in dict.fromkeys(itertools.chain(*totals.values())):
+        print(f"{name:>22}", *(f"{total[name]:>12}" for total in totals.values()))
+    return int(any(total["wrong"] + total["falsely infeasible"] for total in totals.values()))
 
 
 if __name__ == "__main__":

@@ -147,6 +147,6 @@ def test_the_chain_rule_reaches_eps_and_the_data():
 
 def test_a_slice_of_the_gradient_sweep():
     setting = gradient_sweep.SETTINGS[0]._replace(problems=10)
-    errors = gradient_sweep.relative_errors(setting, "cvxpylayers")
+    errors, _ = gradient_sweep.relative_errors(setting, "cvxpylayers")
     assert np.sum(errors >= 0) >= 50
     assert np.nanmax(errors) < gradient_sweep.TOLERANCE

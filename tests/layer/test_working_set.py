@@ -106,7 +106,7 @@ def test_the_all_lines_problem_is_never_built():
     ],
 )
 def test_a_slice_of_the_sweep(setting, backend):
-    counts = solver_sweep.run(setting, backend)
+    counts = solver_sweep.run(setting, [backend])[backend]
     assert counts["solved"] >= 10 and counts["infeasible"] >= 3
     assert counts["wrong"] == counts["falsely infeasible"] == counts["no answer, feasible"] == 0
 
@@ -114,6 +114,6 @@ def test_a_slice_of_the_sweep(setting, backend):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_hundreds_of_units_whose_costs_nearly_tie(backend):
     """The fifteenth problem leaves over 200 limits in doubt at the solvers' usual accuracy."""
-    counts = solver_sweep.run(solver_sweep.Setting("case2383wp_k", 200, 15), backend)
+    counts = solver_sweep.run(solver_sweep.Setting("case2383wp_k", 200, 15), [backend])[backend]
     assert counts["solved"] + counts["infeasible"] == 15
     assert counts["wrong"] == counts["falsely infeasible"] == 0
