@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drcc_jax.arrays import Floats
+from drcc_jax.arrays import Floats, Scalar
 from drcc_jax.calibration.fingerprint import Fingerprint
 from drcc_jax.calibration.options import check_independent
 from drcc_jax.calibration.split import Split
@@ -63,7 +63,7 @@ class Calibration:
     solution: Solution
     certificate: Certificate
     stats: Ellipsoid
-    multiplier: float | PerConstraint
+    multiplier: Scalar | PerConstraint
     eps: float | None
     formulation: str
     tune: tuple[str, ...]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from drcc_jax.arrays import Scalar
 from drcc_jax.calibration.options import Options
 from drcc_jax.calibration.search import LARGEST_SCALE, Trial
 from drcc_jax.exceptions import InputError
@@ -38,7 +39,7 @@ class Scaling:
         elif options.tunes_radius and self._multiplier <= 0:
             raise InputError(f"At eps={options.eps:g} the multiplier is 0, so no radius matters.")
 
-    def arguments(self, trial: Trial) -> tuple[Ellipsoid, float | PerConstraint, float | None]:
+    def arguments(self, trial: Trial) -> tuple[Ellipsoid, Scalar | PerConstraint, float | None]:
         """The statistics, the multiplier and the ε, if one ε is behind it, of a dispatch."""
         radius, base, eps = self._radius, trial.scale / self._radius, self._options.eps
         if self._options.tunes_radius:

@@ -35,7 +35,7 @@ class Design(NamedTuple):
         mu, sigma_sqrt = np.asarray(stats.mu, float), np.asarray(stats.sigma_sqrt, float)
         return cls(mu, sigma_sqrt, weights if weighted else None)
 
-    def multiplier(self, scale: Scalar) -> Any:
+    def multiplier(self, scale: Scalar) -> Scalar | PerConstraint:
         if self.weights is None:
             return scale
         return PerConstraint(*(scale * weight for weight in self.weights))
