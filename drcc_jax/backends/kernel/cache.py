@@ -17,11 +17,12 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.core.registry import CPUDispatcher
+from numba.core.dispatcher import Dispatcher
 
 from drcc_jax.backends import method
 from drcc_jax.backends.kernel.jit import entry
@@ -31,7 +32,7 @@ from drcc_jax.opf import status, tolerances
 _LOG = logging.getLogger("drcc_jax.kernel")
 _COMPILING = "Compiling the solver. That takes some 20 seconds, once for each installation."
 # Numba's code lives as long as its dispatcher.
-_DISPATCHERS: list[CPUDispatcher] = []
+_DISPATCHERS: list[Dispatcher] = []
 
 
 def cache_folder() -> Path:
@@ -64,11 +65,12 @@ def compiled(function: Callable[..., None], example: tuple) -> Callable[..., Non
     with contextlib.suppress(OSError), tempfile.TemporaryDirectory(prefix="drcc-jax-") as folder:
         if not _unpack(archive, folder):
             _LOG.info(_COMPILING)
-        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+        config: Any = numba.config  # Its settings are made at run time, so its stubs lack them.
+        before, config.CACHE_DIR = config.CACHE_DIR, folder
         try:
             dispatcher.enable_caching()
         finally:
-            numba.config.CACHE_DIR = before
+            config.CACHE_DIR = before
         dispatcher.compile(signature)
         if dispatcher.stats.cache_misses:
             write_atomically(archive, _packed(Path(folder)))
@@ -83,7 +85,8 @@ def _plain(value: object) -> object:
     """Numba counts being read-only as part of an array's type, which would cost a compilation."""
     if isinstance(value, np.ndarray):
         return np.empty((2,) * value.ndim, value.dtype)
-    return type(value)(*map(_plain, value)) if isinstance(value, tuple) else value
+    build: Callable[..., object] = type(value)
+    return build(*map(_plain, value)) if isinstance(value, tuple) else value
 
 
 def _fingerprint(function: Callable[..., None]) -> str:
