@@ -81,7 +81,9 @@ class HostedSolver:
 
         def finish(items: Integers) -> None:
             for item in unfinished[items]:
-                self._finish(instances[item % len(instances)], records[item])
+                # A conic solver that fails may return numbers whose squares overflow.
+                with np.errstate(all="ignore"):
+                    self._finish(instances[item % len(instances)], records[item])
 
         if unfinished.size:
             entries.in_threads(finish, len(unfinished))
@@ -99,7 +101,7 @@ class HostedSolver:
                 record[STATUS] = UNSOLVED
                 self._through(clarabel_at(tolerance), None, _FALLBACK_ROUNDS, vector, record)
                 record[STATUS] = _STALLED if record[STATUS] == UNSOLVED else record[STATUS]
-                record[FALLBACK] = True
+                record[FALLBACK] = record[STATUS] != _STALLED
 
     def _through(
         self, solver: ConicSolver, size: int | None, rounds: int, vector: Floats, record: Floats

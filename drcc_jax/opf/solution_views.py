@@ -11,12 +11,11 @@ from drcc_jax.arrays import Floats
 from drcc_jax.exceptions import InputError
 from drcc_jax.grid.outages import limit_name
 from drcc_jax.opf.labels import Labels
+from drcc_jax.opf.solution_fields import SolutionFields
 from drcc_jax.opf.status import Status, first_failure
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from drcc_jax.opf.solution import Solution
 
 LIMIT_NAMES = (
     "maximum output",
@@ -41,7 +40,7 @@ class _Binding(NamedTuple):
 
 
 def table(
-    solution: "Solution", build: Callable[["Solution", Labels], "pd.DataFrame"]
+    solution: SolutionFields, build: Callable[[SolutionFields, Labels], "pd.DataFrame"]
 ) -> "pd.DataFrame":
     import pandas as pd
 
@@ -61,13 +60,13 @@ def table(
     return pd.concat({key: build(item, labels) for key, item in items.items()}, names=names)
 
 
-def generators(solution: "Solution", labels: Labels) -> "pd.DataFrame":
+def generators(solution: SolutionFields, labels: Labels) -> "pd.DataFrame":
     fields = "generation participation reserve_up reserve_down generation_min generation_max"
     columns = _columns(solution, fields)
     return _frame({"bus": labels.generator_buses, **columns}, labels.generators, "generator")
 
 
-def branches(solution: "Solution", labels: Labels) -> "pd.DataFrame":
+def branches(solution: SolutionFields, labels: Labels) -> "pd.DataFrame":
     columns = {"flow": _tidy(solution.flows)}
     columns |= _columns(solution, "flow_mean flow_std flow_min flow_max")
     columns["shadow_price"] = _tidy(np.asarray(solution.shadow_prices[4:]).sum(axis=0))
@@ -80,13 +79,13 @@ def branches(solution: "Solution", labels: Labels) -> "pd.DataFrame":
     return _frame(columns, labels.branches, "branch")
 
 
-def buses(solution: "Solution", labels: Labels) -> "pd.DataFrame":
+def buses(solution: SolutionFields, labels: Labels) -> "pd.DataFrame":
     return _frame(
         {"name": labels.buses, "price": _tidy(solution.prices)}, labels.bus_numbers, "bus"
     )
 
 
-def binding(solution: "Solution", labels: Labels) -> "pd.DataFrame":
+def binding(solution: SolutionFields, labels: Labels) -> "pd.DataFrame":
     import pandas as pd
 
     frame = pd.DataFrame(_binding(solution, labels), columns=_Binding._fields)
@@ -94,11 +93,11 @@ def binding(solution: "Solution", labels: Labels) -> "pd.DataFrame":
     return frame.astype(_Binding.__annotations__).set_index("element")
 
 
-def text(solution: "Solution") -> str:
+def text(solution: SolutionFields) -> str:
     return "\n  ".join(_summary(solution))
 
 
-def html(solution: "Solution") -> str:
+def html(solution: SolutionFields) -> str:
     if not _has_numbers(solution) or np.ndim(solution.ok) or not solution.ok:
         return f"<pre>{escape(text(solution))}</pre>"
     tables = {
@@ -115,7 +114,7 @@ def html(solution: "Solution") -> str:
     return "".join(parts)
 
 
-def _summary(solution: "Solution", limits: bool = True) -> list[str]:
+def _summary(solution: SolutionFields, limits: bool = True) -> list[str]:
     if not _has_numbers(solution):
         return [f"Solution(cost={solution.cost!r}, ...)"]
     status = np.asarray(solution.status)
@@ -142,7 +141,7 @@ def _summary(solution: "Solution", limits: bool = True) -> list[str]:
     return lines + _binding_summary(solution) * limits
 
 
-def _binding_summary(solution: "Solution") -> list[str]:
+def _binding_summary(solution: SolutionFields) -> list[str]:
     # Reserve limits bind wherever reserve is held, which tells a reader nothing.
     found = [one for one in _binding(solution, _labels(solution)) if "reserve" not in one.limit]
     found.sort(key=lambda one: "flow" not in one.limit)
@@ -154,7 +153,7 @@ def _binding_summary(solution: "Solution") -> list[str]:
     return [head, *lines[:_LIMITS_SHOWN], *rest * (len(found) > _LIMITS_SHOWN)]
 
 
-def _batch_summary(solution: "Solution", status: np.ndarray) -> list[str]:
+def _batch_summary(solution: SolutionFields, status: np.ndarray) -> list[str]:
     codes, counts = np.unique(status, return_counts=True)
     tally = ", ".join(f"{n:,} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
     lines = [f"Solution: a batch of shape {status.shape}: {tally}"]
@@ -165,7 +164,7 @@ def _batch_summary(solution: "Solution", status: np.ndarray) -> list[str]:
     return lines + [first_failure(status).message] * bool(status.any())
 
 
-def _binding(solution: "Solution", labels: Labels) -> list[_Binding]:
+def _binding(solution: SolutionFields, labels: Labels) -> list[_Binding]:
     elements = [labels.generators] * 4 + [labels.branches] * 2
     # More room in a reserve constraint saves nothing where no reserve is held.
     up, down = np.array([solution.reserve_up, solution.reserve_down]) > _NEGLIGIBLE
@@ -189,7 +188,7 @@ def _binding(solution: "Solution", labels: Labels) -> list[_Binding]:
     return sorted(found, key=lambda one: -one.shadow_price)
 
 
-def _has_numbers(solution: "Solution") -> bool:
+def _has_numbers(solution: SolutionFields) -> bool:
     """A pytree's leaves may be anything: tracers, shapes, or the tangents of a derivative."""
     leaves = jax.tree.leaves(solution)
     return (
@@ -203,7 +202,7 @@ def _has_numbers(solution: "Solution") -> bool:
     )
 
 
-def _labels(solution: "Solution") -> Labels:
+def _labels(solution: SolutionFields) -> Labels:
     """Row numbers stand in where a solution was built without its labels."""
     if solution.labels is not None:
         return solution.labels
@@ -215,7 +214,7 @@ def _labels(solution: "Solution") -> Labels:
     return Labels("", units, (-1,) * len(units), lines, tuple(range(len(nodes))), nodes)
 
 
-def _columns(solution: "Solution", fields: str) -> dict[str, Floats]:
+def _columns(solution: SolutionFields, fields: str) -> dict[str, Floats]:
     values = {name: getattr(solution, name) for name in fields.split()}
     return {name: _tidy(column) for name, column in values.items() if column is not None}
 

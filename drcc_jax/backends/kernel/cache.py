@@ -111,7 +111,8 @@ def _unpack(archive: Path, folder: str) -> bool:
             files.extractall(folder)
     # A damaged archive can fail in many ways, and each means the same.
     except Exception:
-        shutil.rmtree(folder, ignore_errors=True)
+        for part in Path(folder).iterdir():
+            shutil.rmtree(part, ignore_errors=True)
         return False
     return True
 

@@ -1,0 +1,89 @@
+"""The arrays of a solution, apart from the views of them."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+
+from drcc_jax.arrays import PyTree, Scalar
+from drcc_jax.opf.labels import Labels
+
+
+class PerConstraint(NamedTuple):
+    """One value for each chance constraint: four by generator row, two by branch row.
+
+    As a multiplier or an ε, each field may also be one number for all its rows. ``flow_max``
+    limits the flow from the from-bus to the to-bus, and ``flow_min`` the flow the other way. A
+    branch's multipliers apply after outages too.
+    """
+
+    generation_max: Scalar
+    generation_min: Scalar
+    reserve_up: Scalar
+    reserve_down: Scalar
+    flow_max: Scalar
+    flow_min: Scalar
+
+
+class OutagePrices(NamedTuple):
+    """The flow limits that bind after an outage, in arrays that are padded with branch −1.
+
+    Entry i is the flow on branch row ``branch[i]`` after the loss of branch row ``lost[i]``, from
+    its from-bus if ``direction[i]`` is 0 and the other way if it is 1. One more MW of room there
+    would save ``price[i]``.
+    """
+
+    branch: jax.Array
+    lost: jax.Array
+    direction: jax.Array
+    price: jax.Array
+
+
+class Slack(NamedTuple):
+    """What soft mode gave up, in MW, and its ``penalty``, which is part of the cost.
+
+    ``reserve_shortfall`` is the up and down reserve that no generator holds. ``overload`` is by
+    branch row: how far the flow with its uncertainty margin passes the limit, plus how far it
+    passes the outage limit after the worst outage.
+    """
+
+    load_shed: jax.Array
+    spill: jax.Array
+    reserve_shortfall: jax.Array
+    overload: jax.Array
+    penalty: jax.Array
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class SolutionFields:
+    """``Solution`` says what each field means."""
+
+    cost: jax.Array
+    reserve_cost: jax.Array
+    generation: jax.Array
+    participation: jax.Array
+    reserve_up: jax.Array
+    reserve_down: jax.Array
+    flows: jax.Array
+    flow_response: jax.Array
+    flow_mean: jax.Array
+    flow_std: jax.Array
+    flow_min: jax.Array
+    flow_max: jax.Array
+    dc_flows: jax.Array
+    prices: jax.Array
+    shadow_prices: PerConstraint
+    slack: Slack
+    status: jax.Array
+    ok: jax.Array
+    fallback: jax.Array
+    residual: jax.Array
+    iterations: jax.Array
+    state: PyTree
+    generation_min: jax.Array | None = None
+    generation_max: jax.Array | None = None
+    degenerate: jax.Array | None = None
+    outage_limits: jax.Array | None = None
+    outage_prices: OutagePrices | None = None
+    outage_overload: jax.Array | None = None
+    labels: Labels | None = dataclasses.field(default=None, metadata={"static": True})
