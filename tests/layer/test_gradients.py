@@ -1,61 +1,21 @@
-import functools
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 
 import drcc_jax as dj
-from drcc_jax.opf.inputs import default_keywords
 from experiments import gradient_sweep
-from tests.layer.systems import BACKENDS, PAPER, central_difference, layer_for, random_statistics
-
-# These have tests of their own.
-APART = ("pmin", "pmax", "outage_limits")
+from tests.layer.calls import arguments_for, assert_jacobian_matches, jacobian
+from tests.layer.systems import PAPER, ROUTES, central_difference, layer_for
 
 
-def every_argument(system, seed=0):
-    mu, sigma_sqrt = random_statistics(system, np.random.default_rng(seed))
-    return {
-        "mu": mu,
-        "sigma_sqrt": sigma_sqrt,
-        "radius": 2.0,
-        "multiplier": 1.2,
-        **{name: value for name, value in default_keywords(system).items() if name not in APART},
-        "reserve_cost_down": system.reserve_cost / 2,
-    }
+def every_argument(system, seed=0, **changes):
+    return arguments_for(system, seed, **{"reserve_cost_down": system.reserve_cost / 2} | changes)
 
 
-@functools.cache
-def flattened(layer):
-    """The layer as a function from one vector to one vector, and its arguments' unravelling."""
-    _, unravel = ravel_pytree(every_argument(layer.system))
-
-    def outputs(point):
-        s = layer(**unravel(point))
-        fields = s.generation, s.participation, s.reserve_up, s.reserve_down, s.flows, s.prices
-        return jnp.concatenate([s.cost[None], *fields])
-
-    return outputs, unravel
-
-
-def assert_jacobian_matches(layer, arguments, differentiate=jax.jacrev, skip=()):
-    outputs, _ = flattened(layer)
-    point, _ = ravel_pytree(arguments)
-    compared, _ = ravel_pytree(
-        {k: np.full(np.shape(v), k not in skip) for k, v in arguments.items()}
-    )
-    jacobian = differentiate(outputs)(point)
-    assert np.isfinite(jacobian).all()
-    expected = central_difference(outputs, point, 1e-5)
-    np.testing.assert_allclose(jacobian[:, compared], expected[:, compared], rtol=1e-4, atol=1e-5)
-
-
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("seed", [0, 1])
-def test_every_output_in_every_argument(backend, seed):
-    layer = layer_for("meshed", backend)
+def test_every_output_in_every_argument(route, seed):
+    layer = layer_for("meshed", route)
     assert_jacobian_matches(layer, every_argument(layer.system, seed))
 
 
@@ -64,35 +24,35 @@ def test_forward_mode():
     assert_jacobian_matches(layer, every_argument(layer.system), jax.jacfwd)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_a_covariance_of_rank_one(backend):
-    layer = layer_for("meshed", backend)
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_covariance_of_rank_one(route):
+    layer = layer_for("meshed", route)
     arguments = every_argument(layer.system)
     arguments["sigma_sqrt"] = arguments["sigma_sqrt"] * [1, 0, 0]
     assert_jacobian_matches(layer, arguments)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("thickness", [1e-3, 1e-5, 1e-7])
-def test_a_nearly_singular_covariance(backend, thickness):
+def test_a_nearly_singular_covariance(route, thickness):
     """The optimum then sits next to the tips of two cones, where they bend sharply."""
-    layer = layer_for("meshed", backend)
+    layer = layer_for("meshed", route)
     arguments = every_argument(layer.system)
     arguments["sigma_sqrt"] = arguments["sigma_sqrt"] * [1, thickness, thickness]
     assert_jacobian_matches(layer, arguments, skip=["sigma_sqrt"])
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_islands_curves_and_ties(backend):
+@pytest.mark.parametrize("route", ROUTES)
+def test_islands_curves_and_ties(route):
     """The twin generators tie, so the test moves their costs apart."""
-    layer = layer_for("awkward", backend)
+    layer = layer_for("awkward", route)
     arguments = every_argument(layer.system)
     arguments["linear_cost"] = arguments["linear_cost"] + 0.1 * np.arange(10)
     arguments["quadratic_cost"] = arguments["quadratic_cost"] + 0.001
     assert_jacobian_matches(layer, arguments, skip=["line_limits"])
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(
     "kink",
     [
@@ -105,17 +65,18 @@ def test_islands_curves_and_ties(backend):
     ],
     ids=["twins", "no radius", "no spread", "no uncertainty", "errors cancel", "equal reserves"],
 )
-def test_kinks_and_ties_give_moderate_gradients(backend, kink):
-    layer = layer_for("awkward", backend)
-    point, _ = ravel_pytree(every_argument(layer.system) | kink)
-    assert np.abs(jax.jacrev(flattened(layer)[0])(point)).max() < 1e6
+def test_kinks_and_ties_give_moderate_gradients(route, kink):
+    layer = layer_for("awkward", route)
+    arguments = every_argument(layer.system, **kink)
+    assert layer(**arguments).ok
+    assert all(np.abs(part).max() < 1e6 for part in jacobian(layer, arguments).values())
 
 
-def test_prices_and_shadow_prices_are_the_cost_gradient():
-    layer = layer_for("meshed", "structured")
+@pytest.mark.parametrize("route", ROUTES)
+def test_prices_and_shadow_prices_are_the_cost_gradient(route):
+    layer = layer_for("meshed", route)
     arguments = every_argument(layer.system)
-    outputs, unravel = flattened(layer)
-    gradient = unravel(jax.jacrev(outputs)(ravel_pytree(arguments)[0])[0])
+    gradient = {name: part[0] for name, part in jacobian(layer, arguments).items()}
     solution = layer(**arguments)
     by_rating = np.isclose(solution.flow_max - solution.flow_min, 2 * arguments["line_limits"])
     shadow = solution.shadow_prices.flow_max + solution.shadow_prices.flow_min

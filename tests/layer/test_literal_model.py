@@ -4,16 +4,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import drcc_jax as dj
+from tests.layer.calls import solve
 from tests.layer.literal import solve_literally
-from tests.layer.systems import BACKENDS, approx, layer_for, random_statistics
+from tests.layer.systems import BACKENDS, ROUTES, approx, layer_for, random_statistics
 
 seeds = st.integers(0, 2**32 - 1)
 
 
 def assert_same_optimum(name, mu, sigma_sqrt, kappa):
     expected = solve_literally(layer_for(name, BACKENDS[0]).system, mu, sigma_sqrt, kappa)
-    for backend in BACKENDS:
-        solution = layer_for(name, backend)(mu, sigma_sqrt, 1.0, kappa, throw=False)
+    for route in ROUTES:
+        solution = solve(
+            layer_for(name, route), mu=mu, sigma_sqrt=sigma_sqrt, radius=1, multiplier=kappa
+        )
         if expected is None:
             assert solution.status == dj.Status.INFEASIBLE
         else:
@@ -42,23 +45,22 @@ def test_a_multiplier_for_each_constraint(seed):
     assert_same_optimum("awkward", *random_statistics(system, rng), kappa)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_every_field_on_a_congested_grid(backend):
-    layer = layer_for("meshed", backend)
+@pytest.mark.parametrize("route", ROUTES)
+def test_every_field_on_a_congested_grid(route):
+    layer = layer_for("meshed", route)
     mu, sigma_sqrt = random_statistics(layer.system, np.random.default_rng(0))
-    solution = layer(mu, sigma_sqrt, 2.0, 1.5)
+    solution = solve(layer, radius=2, multiplier=1.5)
     expected = solve_literally(layer.system, mu, sigma_sqrt, 3.0)
     assert np.ptp(expected.prices) > 1
     for field, value in vars(expected).items():
         np.testing.assert_allclose(getattr(solution, field), value, rtol=1e-4, atol=1e-3)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_islands_balance_their_own_load_and_errors(backend):
-    layer = layer_for("awkward", backend)
+@pytest.mark.parametrize("route", ROUTES)
+def test_islands_balance_their_own_load_and_errors(route):
+    layer = layer_for("awkward", route)
     system, grid = layer.system, layer.system.grid
-    mu, sigma_sqrt = random_statistics(system, np.random.default_rng(0))
-    solution = layer(mu, sigma_sqrt, 1.0, 2.0)
+    solution = solve(layer, radius=1, multiplier=2)
     np.testing.assert_allclose(np.bincount(system.generator_island, solution.participation), 1)
 
     net = -(grid.buses.load + grid.buses.shunt) * grid.buses.in_service
@@ -76,7 +78,7 @@ def test_flow_statistics_are_those_of_sampled_errors():
     layer, rng = layer_for("awkward", BACKENDS[0]), np.random.default_rng(0)
     system = layer.system
     mu, sigma_sqrt = random_statistics(system, rng)
-    solution = layer(mu, sigma_sqrt, 1.0, 2.0)
+    solution = solve(layer, radius=1, multiplier=2)
     # These ten points have exactly the mean μ and the covariance Σ.
     errors = mu + np.sqrt(5) * np.vstack([sigma_sqrt.T, -sigma_sqrt.T])
     totals = (errors @ system.island_sites.T)[:, system.power_flow.branch_island]
