@@ -59,7 +59,7 @@ def _easing(room: Headroom) -> list[str]:
     if math.isnan(room.margin):
         return [
             f"Ease {len(room.limits):,} limit(s) by {number(room.relief)} MW in all, for a "
-            "dispatch with no margin. drcc-jax solve --soft breaks limits at a penalty instead."
+            "dispatch with no margin. Or run drcc-jax solve --soft to break them at a penalty."
         ]
     return ["Ease those limits: each figure is the margin that a MW more room gives."]
 

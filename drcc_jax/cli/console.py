@@ -19,6 +19,10 @@ _SPELT_OUT = {"ε": "eps", "μ": "mu", "Σ": "Sigma", "κ": "kappa", "−": "-",
 _ADVICE_IN_FLAGS = {
     " With throw=False you get a status and NaN instead.": "",
     "build the layer with soft=True": "run drcc-jax solve --soft",
+    "headroom(layer, stats) gives the largest margin that is feasible and the limits that block "
+    "more; a layer with soft=True always has an answer": (
+        "To see what is short, run drcc-jax solve --soft"
+    ),
     "Build the layer with a larger capacity=": "Give a larger --working-set",
     "=) to System.": "=).",
 }
