@@ -32,6 +32,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--years", type=int, default=10)
     parser.add_argument("--turns", type=int, default=2)
+    parser.add_argument(
+        "--policy", help="from drcc-jax backtest --case rts-gmlc (default: learn one)"
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     system, dated = dj.rts_gmlc_year()
@@ -40,7 +43,10 @@ def main() -> None:
         repeated(dated, 1),
         repeated(dated, options.years),
     )
-    policy = dj.learn_policy(layer, year[: len(year) // 2], progress=False)
+    if options.policy:
+        policy = dj.load_policy(options.policy)
+    else:
+        policy = dj.learn_policy(layer, year[: len(year) // 2], progress=False)
 
     run = dj.backtest(layer, policy, year)
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(run.solution)) / 2**20
@@ -55,18 +61,22 @@ def main() -> None:
 
     mu, factor, _ = jax.vmap(policy.stats)(year.forecast, year.features)
     arguments = mu, factor, run.radius, year.keywords
+    certain = 0 * mu, 0 * factor, 0 * run.radius, year.keywords
     timed(lambda: plain(*arguments))
-    turns = [
-        (timed(lambda: plain(*arguments)), timed(lambda: dj.backtest(layer, policy, year).held))
-        for _ in range(options.turns)
-    ]
-    batch, one = np.mean(turns, axis=0)
+    works = (
+        lambda: plain(*arguments),
+        lambda: plain(*certain),
+        lambda: dj.backtest(layer, policy, year).held,
+    )
+    batch, baseline, one = np.mean([[*map(timed, works)] for _ in range(options.turns)], axis=0)
     print(f"{run}\n{'':24}wall s   CPU s")
     for name, (wall, cpu) in {
-        "one plain batch": batch,
+        "batch of dispatches": batch,
+        "batch of baselines": baseline,
         "one year": one,
         f"{options.years} years": long,
-        "one year / batch": one / batch,
+        "one year / dispatches": one / batch,
+        "one year / both": one / (batch + baseline),
         f"{options.years} years / one year": long / one,
     }.items():
         print(f"{name:22}{wall:8.2f}{cpu:8.2f}")

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,7 +30,7 @@ class History:
         features: rows by any number of columns, for the model. A row may hold only what is known
             when it is dispatched.
         times: the start of each row. Gaps are allowed, and so is the hour that a local clock
-            repeats. Times with a zone are kept in UTC.
+            repeats. Times with a zone are kept in UTC. By default, the dates that index a DataFrame.
         sites: a name for each column of ``errors``.
 
     >>> History([[1.0], [-2.0], [0.5]], [[30.0], [35.0], [20.0]])[1:]
@@ -57,6 +58,10 @@ class History:
                 "A history needs the forecast of each row, and these errors come without. Read a "
                 "table that has forecasts and actuals, or give the forecasts too."
             )
+        labelled = {"forecast": forecast, "load": load, "pmin": pmin, "pmax": pmax}
+        index = _shared_index({"errors": errors, **labelled, "features": features})
+        if times is None and index is not None and index.dtype.kind == "M":
+            times = index
         self.errors = table_of("errors", errors)
         rows, count = self.errors.shape
         self.forecast = table_of("forecast", forecast, rows)
@@ -153,6 +158,21 @@ def table_of(name: str, values: ArrayLike, rows: int | None = None) -> Floats:
     _refuse(name, ~np.isfinite(table))
     table.flags.writeable = False
     return table
+
+
+def _shared_index(tables: dict[str, Any]) -> Any:
+    """The index of those that are DataFrames. Labels that disagree are not paired by position."""
+    frames = {name: table for name, table in tables.items() if hasattr(table, "columns")}
+    indexed = [(name, table.index) for name, table in frames.items() if hasattr(table, "index")]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise InputError(
+                f"The rows do not line up: {name} and {indexed[0][0]} have different indexes."
+            )
+    ours, theirs = (list(getattr(tables[name], "columns", ())) for name in ("errors", "forecast"))
+    if ours != theirs and set(ours) == set(theirs):
+        raise InputError(f"errors has the columns {ours}, but forecast has them as {theirs}.")
+    return indexed[0][1] if indexed else None
 
 
 def _grid_table(name: str, values: ArrayLike, rows: int) -> Floats:

@@ -91,3 +91,12 @@ def test_day_features_go_by_time_and_use_only_their_own_local_day():
         expected = [np.sin(angle), np.cos(angle), near.mean() - total[row], near.std()]
         expected += [total[today].mean() - total[row], total[today].std(), total[row] - 40]
         np.testing.assert_allclose(features[row], expected, atol=1e-9)
+
+
+def test_data_frames_bring_their_times_and_must_agree():
+    frame = pd.DataFrame(ONES, pd.DatetimeIndex(hours(4)), ["a", "b"])
+    assert np.array_equal(dj.History(frame, frame).times, hours(4))
+    with pytest.raises(dj.InputError, match="do not line up"):
+        dj.History(frame, frame.shift(freq="h"))
+    with pytest.raises(dj.InputError, match="columns"):
+        dj.History(frame, frame[["b", "a"]])
