@@ -13,7 +13,6 @@ from drcc_jax.tables.model import Floats, Integers, Log, Mask
 from drcc_jax.tables.pairing import Site
 from drcc_jax.tables.result import ErrorTable, Flag
 from drcc_jax.tables.series import Offer, Series
-from drcc_jax.tables.totals import find_sums
 
 Readings = dict[Offer, tuple[Series, Placed]]
 
@@ -38,51 +37,6 @@ def join(sites: list[Site], log: Log) -> Joined:
     keep = _usable_rows(sites, readings, log)
     errors, forecast = _subtract(sites, readings, keep)
     return Joined(sites, readings, keep, errors, forecast, None if times is None else times[keep])
-
-
-def without_totals(joined: Joined, log: Log) -> list[Site]:
-    """Leave out a sum of other sites that is called one, and doubt any other."""
-    sites, errors = joined.sites, joined.errors
-    sums = find_sums(errors)
-    if joined.forecast is not None and not sums:
-        # A total may have a forecast of its own, which is not the sum of the others.
-        sums = find_sums(joined.forecast + errors)
-    kept = []
-    for column, site in enumerate(sites):
-        parts = names.listing((sites[part].name for part in sums.get(column, ())), 5)
-        # Without the name, "load = net load + wind" would lose the wrong column.
-        if parts and names.TOTAL.search(names.spaced(site.name)):
-            log.note(f"{site.name!r} is the sum of {parts} and is left out; columns= can name it.")
-            continue
-        kept.append(site)
-        if not parts and len(sites) > 2 and names.TOTAL.fullmatch(names.site_key(site.name)):
-            own = errors[:, column]
-            rest = errors.sum(axis=1) - own
-            parts = "the other sites" * bool((own - rest).std() < 0.5 * own.std())
-        if parts:
-            log.doubt(
-                f"{site.name!r} seems to be the sum of {parts}, so their errors count twice. "
-                "Choose the sites with columns=[...]."
-            )
-    return kept
-
-
-def doubt_levels(joined: Joined, log: Log) -> bool:
-    """Object to columns that are taken as errors, do not say so, and look like output."""
-    levels = [
-        site.name
-        for site, values in zip(joined.sites, joined.errors.T, strict=True)
-        if not (site.forecast or names.says_error(f"{site.actual.name} {site.actual.title}"))
-        and screening.looks_like_levels(values)
-    ]
-    if levels:
-        log.doubt(
-            f"The values of {names.listing(levels, 5)} look like output levels, not errors: they "
-            "hardly ever change sign. Give two tables with forecast= and actual=, or pair a "
-            "forecast column with its actual column, by name or position, as in columns=[(0, 1)]. "
-            "If they are errors after all, give as_errors=True."
-        )
-    return bool(levels)
 
 
 def assemble(

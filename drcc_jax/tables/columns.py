@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.tables import names, numerals
+from drcc_jax.tables import names, numerals, screening
 from drcc_jax.tables.layout import Kind, kind_of
 from drcc_jax.tables.model import DAY, Floats, Table
 
@@ -170,7 +170,8 @@ def _assign_numbers(table: Table, columns: Columns, column: int, part: str | Non
     like_errors = (known < 0).any() and (not whole or len(name) <= 2)
     if serial := _as_dates(numbers, named=part in ("stamp", "day"), leads=leads and not name):
         columns.serials[column] = serial
-    elif like_errors and name != "index":
+        return
+    if like_errors and name != "index":
         columns.values.append(column)
     elif part == "stamp" and (name != "T" or whole):
         columns.counters.append(column)
@@ -189,6 +190,19 @@ def _assign_numbers(table: Table, columns: Columns, column: int, part: str | Non
         table.log.note(f"{table.source}: column {table.title(column)} counts rows and is no site.")
     else:
         columns.values.append(column)
+    if column not in columns.values[-1:] and not is_index and _may_be_site(name, known):
+        table.log.omissions.append(
+            f"{table.source}: column {name!r} is named like a time or a number and is no site, but "
+            "its values vary like power. If it is a site, rename it; if not, give columns=[...]."
+        )
+
+
+def _may_be_site(name: str, numbers: Floats) -> bool:
+    # Identifiers, and parts of a time up to 2400 for midnight, may come in any order.
+    is_clock = (numbers >= 0) & (numbers <= 2400) & (numbers % 1 == 0) & (numbers % 100 <= 60)
+    if is_clock.all() or {"id", "idx", "index"} & set(names.words(name)):
+        return False
+    return screening.looks_measured(numbers)
 
 
 def _rises(numbers: Floats) -> bool:

@@ -8,11 +8,11 @@ import pandas as pd
 from drcc_jax.tables import limits, names, numerals
 from drcc_jax.tables.columns import Columns, is_site_label
 from drcc_jax.tables.model import Integers, Table
+from drcc_jax.tables.screening import MOST_CODES
 
 # The name of a value column that says nothing of the site.
 GENERIC_VALUE = re.compile(r"|values?|wert|quantity|power|errors?|[kmg]?wh?")
 _BARE_UNITS = names.UNITS.keys() - {"w"}
-_MOST_CODES = 5
 
 
 def group_rows(
@@ -66,7 +66,7 @@ def code_columns(table: Table, columns: Columns, groups: dict[str, Integers]) ->
         if has_bare_unit and series:
             return True
         cells = pd.to_numeric(table.cells[column], errors="coerce").astype(float)
-        count, few = cells.nunique(), min(_MOST_CODES, len(cells) / 4)
+        count, few = cells.nunique(), min(MOST_CODES, len(cells) / 4)
         if has_unit and count == 1 <= few:
             return True
         if series and cells.any() and all(cells.iloc[rows].nunique() <= 1 for rows in series):

@@ -62,10 +62,14 @@ class Options:
 
 @dataclass
 class Log:
-    """What the reader did that the user should know. ``doubts`` could change the answer."""
+    """What the reader did that the user should know.
+
+    ``doubts`` could change the answer. So could ``omissions``, unless the user chose the sites.
+    """
 
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    omissions: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
 
     def note(self, sentence: str) -> None:

@@ -24,10 +24,13 @@ _UNIT = re.compile(
 )
 _CAMEL_UNIT = re.compile(r"(?<=[a-z\d])(?=(?:MW|GW|kW|KW|Mw|Kw)h?$)")
 _RATING = re.compile(r"(?:^|[\s(\[])\d[\d.,]*\s*[kmg]w\b", re.IGNORECASE)
-_NOT_POWER = re.compile(
+_OTHER_UNIT = re.compile(
     r"[\[(]\s*(in )?(%|€|\$|£|°.?|p\.?u\.?|eur|usd|gbp|hz|kv|[km]var?|[mgt]j|twh?|w/m.?)"
     r"\s*[\])]|[\[(]% of|\bm/s\b|(eur|euro|usd|gbp|€|\$|£)\s*/\s*[km]wh?\b"
-    r"|[ _](%|pu|pct|percent)$|"
+    r"|[ _](%|pu|pct|percent)$",
+    re.IGNORECASE,
+)
+_OTHER_QUANTITY = re.compile(
     r"(?<![a-z])(price|load factor|capacity|latitude|longitude|temperature|wind.?speed)(?![a-z])",
     re.IGNORECASE,
 )
@@ -120,9 +123,14 @@ def has_doubtful_unit(name: str) -> bool:
     return re.search(r"[\s_]\d[\d.,]* ?[kg]w$", name, re.IGNORECASE) is not None
 
 
-def is_not_power(name: str) -> bool:
+def has_other_unit(name: str) -> bool:
     """Whether the name gives a unit that cannot be turned into MW."""
-    return _NOT_POWER.search(name) is not None
+    return _OTHER_UNIT.search(name) is not None
+
+
+def is_not_power(name: str) -> bool:
+    """Whether the name gives another unit, or another quantity such as a price."""
+    return has_other_unit(name) or _OTHER_QUANTITY.search(name) is not None
 
 
 @_remembered
@@ -155,6 +163,14 @@ def role_of(name: str, *, short: bool = False) -> str | None:
 def says_error(name: str) -> bool:
     """Whether the name speaks of errors in a word that no place is called."""
     return any(re.fullmatch(f"{_ERROR}|minus", word) for word in words(name))
+
+
+def says_forecast_minus_actual(name: str) -> bool:
+    sides = [words(side) for side in re.split(r"minus|[-−–]", name.lower(), maxsplit=1)]
+    if len(sides) < 2 or not all(sides):
+        return False
+    beside = sides[0][-1], sides[1][0]
+    return [role_of(word, short=True) for word in beside] == ["forecast", "actual"]
 
 
 def is_error_of(name: str) -> bool:

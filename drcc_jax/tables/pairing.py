@@ -106,6 +106,21 @@ def pair_all(left: list[Offer], right: list[Offer], where: str) -> tuple[list[Si
         used = forecasts[key][0]
         if offer.label == used.label and set(key.split()) < set(offer.key.split()):
             return sites, f"{where}: took {used.name!r} as the forecast, not {offer.name!r}."
+    # As many columns left over on each side may be the same sites, spelled in two ways.
+    first, second = (
+        [
+            offer.name
+            for offer in offers
+            if offer.key not in others and offer.hint == side[shared[0]][0].hint
+            if not (names.is_quantile(offer.name) or names.TOTAL.search(offer.key))
+        ]
+        for offers, side, others in ((left, forecasts, actuals), (right, actuals, forecasts))
+    )
+    if first and len(first) == len(second):
+        return sites, (
+            f"{where}: left out the forecasts {names.listing(first, 5)} and the actual values "
+            f"{names.listing(second, 5)}, as their names differ."
+        )
     return sites, None
 
 
@@ -153,5 +168,5 @@ def _refusal(left: list[Offer], right: list[Offer], where: str) -> InputError:
     return InputError(
         f"{where}: the names do not say which of the forecasts ({listing(left) or 'none'}) goes "
         f"with which of the actual values ({listing(right) or 'none'}). {ADVICE} One pair "
-        "serves for all the sites that it fits."
+        "serves for all the sites that it fits. For one table of errors, give as_errors=True."
     )

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.tables import names
-from drcc_jax.tables.assembly import assemble, doubt_levels, join, without_totals
+from drcc_jax.tables import doubts, names
+from drcc_jax.tables.assembly import assemble, join
 from drcc_jax.tables.model import Floats, Log, Mask, Options, Table
 from drcc_jax.tables.pairing import Site
 from drcc_jax.tables.result import ErrorTable
@@ -47,9 +47,17 @@ def run(
         sites = _read_one(source, selectors, as_errors, settings, log)
     _check_distinct(sites)
     joined = join(sites, trial := Log())
-    are_levels = not as_errors and doubt_levels(joined, log)
+    if selectors is None:
+        for omission in log.omissions:
+            log.doubt(omission)
+    is_one_table = len({series.source for series, _ in joined.readings.values()}) == 1
+    if is_one_table and not any(isinstance(wanted, tuple) for wanted in selectors or ()):
+        doubts.doubt_pairs(joined, log)
+    if load is None and not as_errors:
+        doubts.doubt_sign(sites, log)
+    are_levels = not as_errors and doubts.doubt_levels(joined, log)
     if not are_levels and (selectors is None or len(sites) > len(selectors)):
-        sites = without_totals(joined, log)
+        sites = doubts.without_totals(joined, log)
     if len(sites) < len(joined.sites):
         # A gap in the total must not cost a row.
         joined = join(sites, trial := Log())

@@ -17,6 +17,7 @@ _BLOCK = 2**16
 _FEWEST_LEVELS = 8
 # No forecast worth the name is this many MW off to one side all the time.
 _LARGEST_BIAS = 20.0
+MOST_CODES = 5
 
 
 def beyond_capacity(values: Floats, capacity: float, *, signed: bool) -> Mask:
@@ -111,6 +112,29 @@ def looks_like_levels(values: Floats) -> bool:
     drifts = ranks[1:] @ ranks[:-1] > max(0.5, min(3 / len(values) ** 0.5, 0.7)) * (ranks @ ranks)
     # Curtailment gives negative errors that last, so there it takes both signs.
     return bool(is_far and drifts if is_negative else is_far or drifts)
+
+
+def looks_like_errors(values: Floats) -> bool:
+    """Whether a column that is no level goes below zero or crowds towards it."""
+    crowds = np.median(values) < 0.35 * values.max()
+    return bool(values.min() < 0 or crowds) and not looks_like_levels(values)
+
+
+def looks_measured(values: Floats) -> bool:
+    """Whether a column varies as power does, and not as times, counters and codes do."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= MOST_CODES:
+        return False
+    steps = np.diff(values)
+    # In row order, times and counters run one way, or mostly stand still or take one step.
+    usual = pd.Series(steps).round(9).value_counts(normalize=True).iloc[:2].sum()
+    if (steps >= 0).all() or (steps <= 0).all() or usual > 0.8:
+        return False
+    # In any order, their values come equally often, and are evenly spaced or come again.
+    gaps = np.diff(distinct)
+    is_grid = np.isclose(gaps, gaps.min()).mean() > 0.9 or np.median(counts) > 1
+    is_even = (counts == np.median(counts)).mean() > 0.7
+    return bool(distinct[0] < 0 or not (is_grid and is_even))
 
 
 def note_shift(errors: Floats, forecast: Floats, log: Log) -> None:

@@ -1,12 +1,15 @@
 """Choose the sites among the series that the tables offer."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from drcc_jax.exceptions import InputError
-from drcc_jax.tables import names
-from drcc_jax.tables.model import Log
+from drcc_jax.tables import names, screening
+from drcc_jax.tables.model import Floats, Log
 from drcc_jax.tables.pairing import (
     ADVICE,
     Site,
@@ -102,7 +105,7 @@ def sites_in_one(
         else:
             offers = [offer for offer in menu.offers if offer.is_power] or menu.offers[:1]
             sites = [_error_site(menu, offer, as_errors) for offer in offers]
-        _note_left_out(menu, sites, log)
+        _report_left_out([menu], sites, log)
         return sites
     errors = menu.only("error").finder
     sites = []
@@ -152,8 +155,7 @@ def sites_in_two(
         ]
     if forecasts.has_names and actuals.has_names:
         sites = _all_pairs(left, right, log)
-        for menu in (forecasts, actuals):
-            _note_left_out(menu, sites, log)
+        _report_left_out([forecasts, actuals], sites, log)
         return sites
     if len(forecasts.offers) != len(actuals.offers):
         raise InputError(
@@ -238,7 +240,34 @@ def _named_site(forecasts: Menu, actuals: Menu, wanted: Name) -> list[Site]:
     return [pair(forecasts.pick(wanted), actuals.pick(wanted))]
 
 
-def _note_left_out(menu: Menu, sites: list[Site], log: Log) -> None:
-    used = {offer.read for site in sites for offer in (site.actual, site.forecast) if offer}
-    if unused := [offer.name for offer in menu.offers if offer.read not in used]:
-        log.note(f"{menu.source}: left out the columns {names.listing(unused, 5)}.")
+def _report_left_out(menus: list[Menu], sites: list[Site], log: Log) -> None:
+    """Note the unused columns. Doubt those that differ from the sites by a word such as "price"."""
+
+    def wording(offer: Offer) -> frozenset[str]:
+        return frozenset(names.words(offer.name)) - set(offer.key.split())
+
+    chosen = [offer for site in sites for offer in (site.actual, site.forecast) if offer]
+    used, wordings = {offer.read for offer in chosen}, set(map(wording, chosen))
+    alike: dict[str, list[tuple[str, Floats]]] = defaultdict(list)
+    for menu in menus:
+        if unused := [offer for offer in menu.offers if offer.read not in used]:
+            shown = names.listing((offer.name for offer in unused), 5)
+            log.note(f"{menu.source}: left out the columns {shown}.")
+        for offer in unused:
+            if offer.doubtful is not None and wording(offer) in wordings:
+                alike[offer.key].append((offer.name, offer.doubtful))
+    lost = []
+    for (name, values), *partners in alike.values():
+        if sites[0].forecast:
+            # The same prices or capacities may stand in both tables.
+            is_site = any(not np.array_equal(np.sort(values), np.sort(v)) for _, v in partners)
+        else:
+            is_site = screening.looks_like_errors(values)
+        if is_site:
+            lost.append(name)
+    if lost:
+        log.doubt(
+            f"Left out {names.listing(lost, 5)} as something other than power, but the values look "
+            "like a site's. Choose the sites with columns=[...]; to include these, also give "
+            "unit='MW' or rename them."
+        )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from drcc_jax.exceptions import InputError
-from drcc_jax.tables import limits, names, numerals
+from drcc_jax.tables import limits, names, numerals, screening
 from drcc_jax.tables.axis import Axis, build_axis, infer_lengths, show_length
 from drcc_jax.tables.columns import Columns, refuse_times_across, sort_columns
 from drcc_jax.tables.long import GENERIC_VALUE, code_columns, group_rows
@@ -34,6 +34,7 @@ class Offer:
 
     ``name`` joins the ``label`` of its rows, in a long table, and the ``title`` of its column.
     ``role`` is what the name calls it, ``hint`` admits abbreviations too, and ``key`` is the site.
+    ``doubtful`` holds the numbers of a series that varies like power, but is taken for none.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Offer:
     key: str
     is_empty: bool
     is_power: bool
+    doubtful: Floats | None
     read: Callable[[], Series]
 
 
@@ -76,22 +78,33 @@ def offers_of(table: Table) -> list[Offer]:
         series = _thin(table, Series(table.source, name, values, axis, counted))
         return _to_megawatts(table, series, table.names[column], label)
 
+    def measured(label: str, column: int) -> Floats | None:
+        try:
+            values = numbers(column)[groups[label]]
+        except InputError:
+            return None
+        values = values[np.isfinite(values)]
+        return values if screening.looks_measured(values) else None
+
     codes = code_columns(table, columns, groups)
-    return [
-        Offer(
-            name := _series_name(table, columns, label, position),
+
+    def offer(label: str, position: int, column: int) -> Offer:
+        name = _series_name(table, columns, label, position)
+        is_power = column not in codes and not names.is_not_power(name)
+        return Offer(
+            name,
             label,
             table.names[column],
             role=names.role_of(name),
             hint=names.role_of(name, short=True),
             key=names.site_key(name),
             is_empty=column in columns.empty,
-            is_power=column not in codes and not names.is_not_power(name),
+            is_power=is_power,
+            doubtful=None if is_power or names.has_other_unit(name) else measured(label, column),
             read=partial(read, label, column, name),
         )
-        for label in groups
-        for position, column in enumerate(columns.values)
-    ]
+
+    return [offer(label, *column) for label in groups for column in enumerate(columns.values)]
 
 
 def _checked_columns(table: Table) -> Columns:

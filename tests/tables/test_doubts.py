@@ -165,3 +165,82 @@ def test_a_wrong_unit_and_a_second_forecast_are_doubted():
     rival = output("a week-ahead forecast", seed=4)
     with pytest.warns(UserWarning, match="not 'a week-ahead forecast'"):
         read_errors(forecast=forecast.join(rival), actual=actual)
+
+
+@pytest.mark.parametrize("site", ["Price", "Capacity Ridge", "Temperature Flat"])
+@pytest.mark.parametrize("unit", ["", " [MW]"])
+def test_a_site_named_like_another_quantity_is_not_lost_in_silence(site, unit):
+    sites = ["Heide" + unit, site + unit]
+    forecast, actual, errors = tables(*sites)
+    long = errors.rename_axis(columns="site").stack().rename("value").reset_index()
+    both = forecast.add_prefix("Prognose ").join(actual.add_prefix("Ist "))
+    calls = [{"source": table} for table in (errors, errors.round(), long, both)]
+    for call in [*calls, {"forecast": forecast, "actual": actual}]:
+        with pytest.warns(UserWarning, match=f"Left out '.*{site}.*columns="):
+            read_errors(**call)
+    assert_allclose(read_errors(errors, columns=sites, unit="MW"), errors)
+    assert_allclose(read_errors(errors, columns=sites[:1]), errors[sites[:1]])
+
+
+@pytest.mark.parametrize("site", ["Lead", "Season", "NO", "HR", "Fin", "Sample", "Quality"])
+def test_a_site_named_like_a_time_or_a_code_is_not_lost_in_silence(site):
+    forecast, actual, _ = (table.round() for table in tables("Heide", site))
+    with pytest.warns(UserWarning, match=f"'{site}'.*columns="):
+        read_errors(forecast=forecast, actual=actual)
+    assert read_errors(forecast=forecast, actual=actual, columns="Heide").sites == ("Heide",)
+
+
+def test_a_site_that_only_starts_like_a_time_is_kept():
+    errors = noise("Hour Glass", "Lead", "Day Creek")
+    assert_allclose(read_errors(errors), errors)
+
+
+@pytest.mark.parametrize("order", [slice(None), np.random.default_rng(0).permutation(len(HOURS))])
+def test_true_prices_weather_and_times_are_left_out_in_silence(order):
+    forecast, actual, errors = tables("a", "b")
+    others = output("price", "wind speed", seed=9).assign(
+        capacity=200.0, hour=HOURS.hour, horizon=np.arange(len(HOURS)) + 12.5
+    )
+    others["temperature [°C]"] = noise("x", seed=7)["x"]
+    assert_allclose(read_errors(errors.join(others).iloc[order]), errors)
+    found = read_errors(forecast=forecast.join(others), actual=actual.join(others).iloc[order])
+    assert_allclose(found, errors, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "sites",
+    [("Forecast Bay", "Heide"), ("Moor", "Prognose"), ("Plan", "Real"), ("Da Nang", "Nang", "c")],
+)
+def test_errors_of_two_sites_are_not_paired_in_silence(sites):
+    errors = noise(*sites)
+    with pytest.warns(UserWarning, match="errors of two sites.*as_errors"):
+        read_errors(errors)
+    assert_allclose(read_errors(errors, as_errors=True), errors)
+
+
+def test_a_true_forecast_may_change_sign_or_have_another_name():
+    forecast, actual, errors = tables("link", forecast="{}_fc", actual="{}_obs")
+    assert_allclose(read_errors(forecast.join(actual) - 100), errors, atol=1e-9)
+    both = forecast.join(actual).set_axis(["Noon forecast", "Heide"], axis=1)
+    assert_allclose(read_errors(both), errors, atol=1e-9)
+
+
+def test_a_site_spelled_in_two_ways_is_doubted():
+    forecast, actual, errors = tables("Nord", "Süd")
+    with pytest.warns(UserWarning, match="forecasts 'Süd' and the actual values 'Sued'"):
+        read_errors(forecast=forecast, actual=actual.rename(columns={"Süd": "Sued"}))
+    found = read_errors(forecast=forecast, actual=actual.join(output("Kohle")))
+    assert_allclose(found, errors, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["a error (forecast - actual)", "Abweichung Soll-Ist"])
+def test_errors_of_the_opposite_sign_are_doubted(name):
+    with pytest.warns(UserWarning, match="forecast minus actual"):
+        read_errors(noise(name))
+    assert_allclose(read_errors(noise(name), load=True), -noise(name))
+    assert_allclose(read_errors(noise("a error (actual - forecast)")), noise(name))
+
+
+def test_the_total_of_one_site_is_doubted():
+    with pytest.warns(UserWarning, match="'Total' seems to be the sum"):
+        read_errors(noise("a").assign(Total=noise("a")["a"]))
