@@ -1,7 +1,6 @@
 """Sort a table's columns into times, row numbers, labels and values."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import names, numerals, screening
-from drcc_jax.tables.layout import Kind, kind_of
+from drcc_jax.tables.layout import Kind, kind_of, usual_kind
 from drcc_jax.tables.model import DAY, Floats, Table
 
 _SAMPLE = 60
@@ -45,11 +44,10 @@ _QUALIFIERS = (
     ENDS
     | STARTS
     | ISSUES
-    | {"forecast", "name", "idx", "elapsed", "num"}
+    | {"forecast", "name", "idx", "elapsed", "num", "step"}
     | {"of", "the", "in", "at", "is", "local", "delivery", "settlement", "trading", "oper", "opr"}
     | {"operating", "market", "valid", "target", "stamp", "s", "ms", "h", "id", "no", "number"}
     | {"index", "flag", "code", "cet", "cest", "est", "ept", "cpt", "pst", "excel", "serial"}
-    | {"step"}
 )
 _ANY_TIME = "(?:interval|period|delivery|date|time|stamp|hour|utc|gmt|local|datum|zeit)*"
 _GLUED_SIDE = re.compile(f"{_ANY_TIME}(start|begin|beginning|end|ending){_ANY_TIME}")
@@ -155,12 +153,10 @@ def _assign(table: Table, columns: Columns, column: int, kind: Kind, part: str |
 
 def _assign_numbers(table: Table, columns: Columns, column: int, part: str | None) -> None:
     name, cells = table.names[column], table.cells[column]
-    leads = not (columns.values or columns.counters)
-    is_index = name == "index" or (leads and not name and table.has_header)
+    leads_unnamed = not (name or columns.values or columns.counters)
+    is_index = name == "index" or (leads_unnamed and table.has_header)
     # Cells are read here only if they must be, so that a damaged column can be left out.
-    if not (
-        is_index or is_reserved_name(name) or cells.dtype.kind in "iuf" or (leads and not name)
-    ):
+    if not (is_index or is_reserved_name(name) or cells.dtype.kind in "iuf" or leads_unnamed):
         columns.values.append(column)
         return
     numbers = numerals.read_numbers(table, column)
@@ -168,7 +164,7 @@ def _assign_numbers(table: Table, columns: Columns, column: int, part: str | Non
     whole = bool((known == np.round(known)).all())
     # "SP", "NO" and "T" are places too, and errors give themselves away by their sign.
     like_errors = (known < 0).any() and (not whole or len(name) <= 2)
-    if serial := _as_dates(numbers, named=part in ("stamp", "day"), leads=leads and not name):
+    if serial := _as_dates(numbers, named=part in ("stamp", "day"), leads=leads_unnamed):
         columns.serials[column] = serial
         return
     if like_errors and name != "index":
@@ -228,13 +224,12 @@ def column_kind(cells: pd.Series) -> Kind:
     sample = cells.iloc[present[:: max(len(present) // _SAMPLE, 1)]].tolist()
     if all(map(numerals.is_missing, sample)):
         sample = [cell for cell in cells.unique() if not numerals.is_missing(cell)][:_SAMPLE]
-    counts = Counter(Kind.NUMBER if numerals.is_annotated(str(c)) else kind_of(c) for c in sample)
-    del counts[Kind.EMPTY]
+    kinds = [Kind.NUMBER if numerals.is_annotated(str(cell)) else kind_of(cell) for cell in sample]
     # Numbers among other text are a damaged site, which must be reported and not skipped.
     numbers = {str(cell) for cell in sample if kind_of(cell) is Kind.NUMBER}
     if not all(map(str.isdigit, numbers)) or 2 * len(numbers) > len(set(map(str, sample))):
-        del counts[Kind.TEXT]
-    return max(counts, key=lambda kind: (counts[kind], kind is not Kind.TEXT), default=Kind.EMPTY)
+        kinds = [kind for kind in kinds if kind is not Kind.TEXT]
+    return usual_kind(kinds)
 
 
 def _unnamed_parts(table: Table, numeric: list[int]) -> list[str | None]:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from drcc_jax.tables.model import DAY, HOUR, Floats, Table
+from drcc_jax.tables.model import DAY, HOUR, Floats, Integers, Table
 from drcc_jax.tables.names import words
 from drcc_jax.tables.numerals import MISSING_MARKS, tidy
 
@@ -68,6 +69,11 @@ class Moments:
     # "24:00" occurs and "00:00" does not, so each time closes its interval.
     counts_to_24: bool = False
 
+    @property
+    def instants(self) -> Floats:
+        """The seconds in UTC where offsets are given, and otherwise as written."""
+        return self.seconds if self.offsets is None else self.seconds - self.offsets
+
 
 class _Unreadable(Exception):
     """Carries a piece of text and the complaint about it."""
@@ -118,7 +124,7 @@ def read_moments(table: Table, column: int, *, dated: bool) -> Moments:
     return _spread(moments, np.where(present, np.cumsum(present) - 1, -1)[codes])
 
 
-def _spread(moments: Moments, codes: np.ndarray) -> Moments:
+def _spread(moments: Moments, codes: Integers) -> Moments:
     """Go from distinct values back to rows. The code -1 gives NaN."""
     arrays = {
         name: np.append(values, np.nan)[codes]
@@ -154,7 +160,7 @@ def _read_stamps(texts: list[str], dayfirst: bool | None) -> Moments:
     return Moments(seconds, offsets, days[:, 1] + end.seconds - seconds, start.zone or end.zone)
 
 
-def _read_repeated_clocks(texts: np.ndarray) -> Moments:
+def _read_repeated_clocks(texts: NDArray[np.object_]) -> Moments:
     codes, distinct = pd.factorize(texts)
     return _spread(_read_clocks(list(distinct), False), codes)
 

@@ -155,9 +155,8 @@ def _is_one_column(
         return False
     first = next(row for row, line in enumerate(lines) if kind_of(line) is Kind.NUMBER)
     if headers := [line for line in lines[:first] if kind_of(line) is not Kind.EMPTY]:
-        return len(_split(headers[-1], separator)) == 1 or "," in "".join(whole) * (
-            separator != ","
-        )
+        has_decimal_comma = separator != "," and "," in "".join(whole)
+        return has_decimal_comma or len(_split(headers[-1], separator)) == 1
     if options.decimal is not None:
         return options.decimal == ","
     raise InputError(

@@ -1,10 +1,11 @@
 """Tables that are already in memory: arrays, data frames and records."""
 
+import datetime
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import limits
@@ -12,7 +13,7 @@ from drcc_jax.tables.columns import is_reserved_name
 from drcc_jax.tables.model import Log, Options, Table
 
 
-def from_object(source: str, data: Any, options: Options, log: Log) -> Table:
+def from_object(source: str, data: object, options: Options, log: Log) -> Table:
     """Read a data frame, a series, a mapping of columns, a list of records or an array."""
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
@@ -40,11 +41,11 @@ def from_object(source: str, data: Any, options: Options, log: Log) -> Table:
     return _from_frame(source, data, options, log)
 
 
-def _native(array: np.ndarray) -> np.ndarray:
+def _native(array: NDArray[np.generic]) -> NDArray[np.generic]:
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def _from_array(source: str, array: np.ndarray, options: Options, log: Log) -> Table:
+def _from_array(source: str, array: NDArray[np.generic], options: Options, log: Log) -> Table:
     if array.ndim not in (1, 2):
         raise InputError(f"{source} must be rows by sites, but its shape is {array.shape}.")
     if array.dtype.kind in "bcmMS":
@@ -101,7 +102,7 @@ def _plain(column: pd.Series) -> pd.Series:
     return column
 
 
-def clock_text(since_midnight: Any) -> str:
+def clock_text(since_midnight: datetime.timedelta) -> str:
     """A duration as a time of day, which may be 24:00."""
     minutes, seconds = divmod(round(since_midnight.total_seconds()), 60)
     return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"

@@ -79,22 +79,19 @@ def _read_hours(table: Table, parts: dict[str, int]) -> tuple[Floats, int | None
     column = parts["hour"] if "hour" in parts else parts["time"]
     hours = read_part(table, column)
     side = side_of(table.names[column])
-    if np.nanmax(hours) >= 100:
+    lowest, highest = np.nanmin(hours), np.nanmax(hours)
+    if highest >= 100:
         wrong = (hours > 2400) | (hours % 100 >= 60)
         if wrong.any():
             raise table.refusal(np.argmax(wrong), column, "is not a time of day such as 1330.")
-        closes = np.nanmax(hours) == 2400 and np.nanmin(hours) > 0
+        closes = highest == 2400 and lowest > 0
         return hours // 100 * HOUR + hours % 100 * 60, None, "end" if closes else side
-    if np.nanmax(hours) > 25:
+    if highest > 25:
         raise table.refusal(np.nanargmax(hours), column, "is not an hour of the day.")
     side = table.options.stamps or side
-    from_one = np.nanmin(hours) >= 1 and (np.nanmax(hours) >= 24 or side == "end")
+    from_one = lowest >= 1 and (highest >= 24 or side == "end")
     if (hours % 1 > 0).any():
-        return (
-            np.round(hours * 60) * 60,
-            None,
-            "end" if from_one or np.nanmax(hours) == 24 else side,
-        )
+        return np.round(hours * 60) * 60, None, "end" if from_one or highest == 24 else side
     if "minute" in parts:
         minutes = read_part(table, parts["minute"])
         if np.nanmax(minutes) > 60:

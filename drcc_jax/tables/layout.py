@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import accumulate
@@ -63,6 +63,12 @@ def kind_of(cell: object) -> Kind:
     return Kind.CLOCK if dates.is_clock(text) else Kind.TEXT
 
 
+def usual_kind(kinds: Iterable[Kind]) -> Kind:
+    """The commonest kind of the filled cells. A tie goes against text, which may be a footer."""
+    counts = Counter(kind for kind in kinds if kind is not Kind.EMPTY)
+    return max(counts, key=lambda kind: (counts[kind], kind is not Kind.TEXT), default=Kind.EMPTY)
+
+
 def find_layout(source: str, rows: list[Row], options: Options) -> Layout:
     """Find the header and the body in the first rows of a file or sheet."""
     page = _Page(rows)
@@ -93,12 +99,7 @@ def _body_kinds(kinds: list[list[Kind]]) -> list[Kind]:
     """Each column's usual kind, among the later rows that hold numbers."""
     numeric = [row for row in kinds if Kind.NUMBER in row]
     numeric = numeric or [row for row in kinds if Kind.DATE in row]
-    usual = []
-    for column in zip(*numeric[len(numeric) // 3 :], strict=True):
-        counts = Counter(kind for kind in column if kind is not Kind.EMPTY)
-        # A tie goes against text, which may be a footer.
-        usual.append(max(counts, key=lambda k: (counts[k], k is not Kind.TEXT), default=Kind.EMPTY))
-    return usual
+    return [usual_kind(column) for column in zip(*numeric[len(numeric) // 3 :], strict=True)]
 
 
 class _Page:

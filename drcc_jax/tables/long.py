@@ -36,10 +36,9 @@ def group_rows(
     joined = labels[keys[0]]
     for column in keys[1:]:
         joined = joined + " " + labels[column]
-    codes, distinct = pd.factorize(joined.str.strip())
-    limits.check_shape(table.source, 1, len(distinct))
-    split = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
-    groups = dict(zip(distinct, split, strict=True))
+    by_label = joined.groupby(joined.str.strip(), sort=False)
+    limits.check_shape(table.source, 1, by_label.ngroups)
+    groups = {label: rows[members.index] for label, members in by_label}
     unlabelled = groups.pop("", rows[:0])
     table.log.drop(
         "no site", table.cells.iloc[unlabelled, columns.values].notna().any(axis=1).sum()
@@ -95,12 +94,9 @@ def _label_texts(cells: pd.Index) -> list[str]:
 
 
 def _holds_units(cells: pd.Series) -> bool:
-    distinct = set(cells.unique()) - {""}
-    return (
-        bool(distinct)
-        and all(text.lower() in names.UNITS for text in distinct - {"W"})
-        and distinct != {"W"}
-    )
+    # A bare "W" may be "west", so it takes another unit to tell.
+    distinct = set(cells.unique()) - {"", "W"}
+    return bool(distinct) and all(text.lower() in names.UNITS for text in distinct)
 
 
 def _key_columns(table: Table, labels: dict[int, pd.Series], moments: pd.Index | None) -> list[int]:

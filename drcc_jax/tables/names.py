@@ -58,8 +58,8 @@ _SHORT_ROLES = {
 }
 MARKETS = {"da", "rt", "dayahead", "intraday", "realtime"}
 _TWO_WORDS = re.compile(r"(day|real)[ _-]?(ahead|time)", re.IGNORECASE)
-_FILLER = {"aggregated", "generation", "output", "power", "production", "upscaled", "value"}
-_FILLER |= {"values"}
+_FILLER = {"aggregated", "generation", "output", "power", "production", "upscaled"}
+_FILLER |= {"value", "values"}
 # What a column of readings may be called, beside the name of its site.
 LOAD_WORDS = {"load", "demand", "consumption", "netzlast", "verbrauch", "consommation"}
 OUTPUT_WORDS = LOAD_WORDS | {"gen", "generated", "prod", "erzeugung", "einspeisung", "leistung"}
@@ -213,16 +213,18 @@ class Finder:
             for form in enumerate(forms):
                 self._whole[form].append(position)
 
-    def find(self, wanted: str) -> list[int]:
-        """The positions of the names."""
+    def find(self, wanted: str | int) -> list[int]:
+        """The positions of the names. An integer is a name, else a position, else a fragment."""
+        is_position = isinstance(wanted, int) and 0 <= wanted < len(self.names)
+        if is_position and str(wanted) not in self.names:
+            return [int(wanted)]
+        wanted = str(wanted)
         asked, plain = words(wanted), spaced(wanted)
         forms = [wanted, " ".join(wanted.casefold().split()), *[plain, plain] * bool(asked)]
         found = next((self._whole[form] for form in enumerate(forms) if form in self._whole), [])
         if found or not asked:
             return found
-        if found := [
-            position for position, name in enumerate(self._spaced) if f" {plain} " in name
-        ]:
+        if found := [place for place, name in enumerate(self._spaced) if f" {plain} " in name]:
             return found
         # A fragment may not cut a number, or "site1" would find "site10".
         fragment = re.compile(rf"(?<!\d(?=\d)){re.escape(wanted.strip().casefold())}(?!(?<=\d)\d)")

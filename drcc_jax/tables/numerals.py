@@ -28,8 +28,7 @@ _PATTERNS = {
     )
     for mark, group in ((".", ","), (",", "."))
 }
-
-
+_ENOUGH_VOTES = 200
 _ANNOTATED = re.compile(
     r"[-+<>~$€£]*\s*\d[\d.,]*\s*(?:[kmg]wh?|%| w)|[^\w]*\d+[.,]\d+\s*[^\d:]{1,3}"
 )
@@ -75,7 +74,7 @@ def is_annotated(text: str) -> bool:
     return _ANNOTATED.fullmatch(tidy(text)) is not None
 
 
-def evident_decimal(cells: Iterable[object], enough: int = 200) -> str | None:
+def evident_decimal(cells: Iterable[object]) -> str | None:
     """The decimal mark of most of the cells that can be read in one way only."""
     votes: Counter[str] = Counter()
     for cell in cells:
@@ -83,7 +82,7 @@ def evident_decimal(cells: Iterable[object], enough: int = 200) -> str | None:
             fitting = [mark for mark in ".," if parse(cell, mark) is not None]
             if len(fitting) == 1:
                 votes[fitting[0]] += 1
-                if votes.total() >= enough:
+                if votes.total() >= _ENOUGH_VOTES:
                     break
     return votes.most_common(1)[0][0] if votes else None
 

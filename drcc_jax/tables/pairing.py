@@ -158,7 +158,6 @@ def _pair_loosely(
 
 def _refusal(left: list[Offer], right: list[Offer], where: str) -> InputError:
     """List each column once, however many sites a long table stacks in it."""
-
     is_stacked = any(len({offer.title for offer in side}) > 1 for side in (left, right))
     is_stacked &= any(names.role_of(offer.title) for offer in left + right)
 

@@ -35,16 +35,16 @@ def run(
         raise InputError("Give either one table, or both forecast= and actual=.")
     if as_errors and source is None:
         raise InputError("as_errors=True is for one table, not for forecast= and actual=.")
-    selectors, log = _selectors(columns), Log()
+    selectors, options, log = _selectors(columns), _options(settings), Log()
     is_same = actual is forecast
     source, forecast = load_streams(source, "error"), load_streams(forecast, "forecast")
     actual = forecast if is_same else load_streams(actual, "actual")
     if source is None:
-        sites = _read_two(forecast, actual, selectors, settings, log)
+        sites = _read_two(forecast, actual, selectors, options, log)
     elif isinstance(settings["sheet"], tuple | list):
-        sites = _read_two(source, source, selectors, settings, log)
+        sites = _read_two(source, source, selectors, options, log)
     else:
-        sites = _read_one(source, selectors, as_errors, settings, log)
+        sites = _read_one(source, selectors, as_errors, options, log)
     _check_distinct(sites)
     joined = join(sites, trial := Log())
     if selectors is None:
@@ -77,14 +77,14 @@ def _read_one(
     source: Source,
     selectors: list[Selector] | None,
     as_errors: bool,
-    settings: dict[str, Any],
+    options: tuple[Options, Options],
     log: Log,
 ) -> list[Site]:
-    first, second = _options(settings)
+    first, second = options
     try:
         table = open_table(source, "error", first, log)
     except TwoSheets:
-        return _read_two(source, source, selectors, settings, log)
+        return _read_two(source, source, selectors, options, log)
     if first != second:
         raise InputError("An option may be a pair only with two tables, forecast= and actual=.")
     return sites_in_one(_menu(table), selectors, as_errors, log)
@@ -94,10 +94,10 @@ def _read_two(
     forecast: Source,
     actual: Source,
     selectors: list[Selector] | None,
-    settings: dict[str, Any],
+    options: tuple[Options, Options],
     log: Log,
 ) -> list[Site]:
-    first, second = _options(settings)
+    first, second = options
     forecasts = open_table(forecast, "forecast", first, log)
     actuals = open_table(actual, "actual", second, log)
     is_one = first == second and forecasts.names == actuals.names
@@ -163,9 +163,7 @@ def _positions(wanted: Iterable[object], sites: list[Site], option: str) -> list
     full = names.Finder([f"{s.actual.name} {s.forecast.name if s.forecast else ''}" for s in sites])
     positions = []
     for name in (_name(item, option) for item in wanted):
-        is_position = isinstance(name, int) and str(name) not in titles.names
-        found = [int(name)] if is_position and 0 <= int(name) < len(sites) else []
-        found = found or titles.find(str(name)) or full.find(str(name))
+        found = titles.find(name) or full.find(str(name))
         if len(found) != 1:
             shown = names.listing(titles.names)
             raise InputError(f"{option}: {name!r} must fit exactly one of {shown}.")
@@ -186,11 +184,11 @@ def _loads(load: object, sites: list[Site], log: Log) -> Mask:
     return is_load
 
 
-def _capacities(capacity: Any, sites: list[Site]) -> Floats:
+def _capacities(capacity: object, sites: list[Site]) -> Floats:
     result = np.full(len(sites), np.nan)
     if capacity is None:
         return result
-    positions: Any = slice(None)
+    positions: slice | list[int] = slice(None)
     if hasattr(capacity, "items"):
         positions = _positions((name for name, _ in capacity.items()), sites, "capacity")
         capacity = [value for _, value in capacity.items()]

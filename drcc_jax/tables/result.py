@@ -53,7 +53,7 @@ class ErrorTable:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Any) -> NDArray[np.float64]:
         return self.values[index]
 
     def __iter__(self) -> Iterator[NDArray[np.float64]]:

@@ -47,10 +47,7 @@ class Menu:
 
     def find(self, wanted: Name) -> list[Offer]:
         """The series that a name, a fragment of a name, or a position may stand for."""
-        is_position = isinstance(wanted, int) and str(wanted) not in self.finder.names
-        if is_position and 0 <= int(wanted) < len(self.offers):
-            return [self.offers[int(wanted)]]
-        found = [self.offers[position] for position in self.finder.find(str(wanted))]
+        found = [self.offers[position] for position in self.finder.find(wanted)]
         return _usable(found) or found
 
     def pick(self, wanted: Name) -> Offer:

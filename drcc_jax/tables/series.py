@@ -139,13 +139,9 @@ def _numbering(table: Table, columns: Columns) -> pd.Index | None:
     found = sorted({*columns.counters, *columns.clocks, *columns.parts.values()})
     # Beside a real key, the index that pandas wrote says nothing.
     found = [column for column in found if table.names[column] not in ("", "index")] or found
-    if not found:
-        return None
-    return (
-        pd.MultiIndex.from_frame(table.cells[found])
-        if found[1:]
-        else pd.Index(table.cells[found[0]])
-    )
+    if len(found) > 1:
+        return pd.MultiIndex.from_frame(table.cells[found])
+    return pd.Index(table.cells[found[0]]) if found else None
 
 
 def _within_days(columns: Columns, stamps: Stamps) -> pd.Index | None:
@@ -185,14 +181,10 @@ def _usable_rows(table: Table, columns: Columns, stamps: Stamps | None) -> Integ
 
 def _refuse_hours_across(table: Table, columns: Columns, stamps: Stamps | None) -> None:
     titles = [names.spaced(table.names[column]) for column in columns.values]
-    if (
-        stamps is None
-        or (stamps.seconds % DAY > 0).any()
-        or len(titles) not in (24, 25, 48, 96, 288)
-    ):
+    if stamps is None or (stamps.seconds % DAY > 0).any():
         return
     numbered = re.compile(r"((h|he|hr|hour|p|period) )?\d+")
-    if all(map(numbered.fullmatch, titles)):
+    if len(titles) in (24, 25, 48, 96, 288) and all(map(numbered.fullmatch, titles)):
         raise InputError(
             f"{table.source} seems to have a row for each day and a column for each period. Give "
             "one row for each time, for example with DataFrame.melt. If the columns are sites, "

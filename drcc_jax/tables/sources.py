@@ -12,10 +12,12 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from types import ModuleType
 from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import delimited, documents, frames, limits, names, numerals, workbooks
@@ -27,7 +29,7 @@ Source: TypeAlias = object
 
 _CHUNK = 2**24
 _DEEPEST = 3
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _REFUSED = {
     b"\x89HDF": "an HDF5 or NetCDF file. Load it and pass the DataFrame",
     b"MATLAB ": "a MATLAB file. Load it with scipy.io.loadmat and pass the array",
@@ -151,8 +153,7 @@ def _unpack(
         if archive is None or is_workbook:
             yield source, data
             return
-        members = _members(source, archive, role, log)
-        for member in members:
+        for member in _members(source, archive, role, log):
             name = f"{member} in {source}" if len(archive.namelist()) > 1 else source
             with archive.open(member) as stream:
                 yield from _unpack(name, _read_stream(name, stream), role, log, depth + 1)
@@ -179,7 +180,7 @@ def _members(source: str, archive: zipfile.ZipFile, role: str, log: Log) -> list
     return sorted(tables, key=lambda name: [word.zfill(20) for word in names.words(name)])
 
 
-def _read_npy(source: str, data: bytes) -> np.ndarray:
+def _read_npy(source: str, data: bytes) -> NDArray[np.generic]:
     stream = io.BytesIO(data)
     try:
         if np.lib.format.read_magic(stream) == (1, 0):

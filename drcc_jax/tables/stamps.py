@@ -40,9 +40,7 @@ def read_stamps(table: Table, columns: Columns) -> Stamps | None:
         side = "start"
     else:
         side = table.options.stamps or ("end" if moments.counts_to_24 else side)
-    seconds = moments.seconds
-    if moments.offsets is not None:
-        seconds, zone = seconds - moments.offsets, "UTC"
+    seconds, zone = moments.instants, zone if moments.offsets is None else "UTC"
     outside = np.abs(seconds) > 200 * 365 * DAY
     if outside.any():
         raise InputError(f"{table.place(np.argmax(outside))}: the year cannot be right.")
@@ -145,13 +143,10 @@ def _choose_start(table: Table, starts: dict[int, Moments]) -> tuple[int, Moment
     absolute = [column for column in timed if is_absolute(column)]
     best, *rivals = absolute or timed
 
-    def instants(column: int) -> Floats:
-        moments = starts[column]
-        return moments.seconds if moments.offsets is None else moments.seconds - moments.offsets
-
     for rival in rivals:
         zones = {dates.zone_in(table.names[column]) for column in (best, rival)}
-        if len(zones) == 1 and (np.abs(instants(best) - instants(rival)) > 0).any():
+        gaps = np.abs(starts[best].instants - starts[rival].instants)
+        if len(zones) == 1 and (gaps > 0).any():
             raise InputError(
                 f"{table.source} has different times in the columns {table.title(best)} and "
                 f"{table.title(rival)}. Say which one the values are for with "
