@@ -14,6 +14,7 @@ from drcc_jax.uncertainty import Ellipsoid
 
 # --outage-scale is tried in hundredths, up to this factor on the present limits.
 _LARGEST_SCALE = 100
+_MOST_OF_IT = 0.99
 
 
 def wanted_margins(
@@ -53,6 +54,16 @@ def explanation(
     return [*lines, "What to change:", *(f"  {line}" for line in remedies)]
 
 
+def paragraphs(lines: list[str]) -> list[str]:
+    """An explanation as running text, with a paragraph for each heading."""
+    found = [""]
+    for line in lines:
+        if line.endswith(":"):
+            found.append("")
+        found[-1] += f" {line.strip()}" + "." * (line[-1] not in ".:")
+    return [text.strip() for text in found]
+
+
 def _easing(room: Headroom) -> list[str]:
     if not len(room.limits):
         return ["Check the load and the forecast: easing limits does not help."]
@@ -61,7 +72,7 @@ def _easing(room: Headroom) -> list[str]:
             f"Ease {len(room.limits):,} limit(s) by {number(room.relief)} MW in all, for a "
             "dispatch with no margin. Or run drcc-jax solve --soft to break them at a penalty."
         ]
-    return ["Ease those limits: each figure is the margin that a MW more room gives."]
+    return ["Ease those limits; each figure is the margin that a MW more room gives."]
 
 
 def _outage_remedy(
@@ -73,16 +84,17 @@ def _outage_remedy(
 ) -> list[str]:
     if not (room.limits["limit"] == "outage limit").any():
         return []
-    fewer = "List fewer --outages."
-    goals = {f"a margin of {number(x)}": x for x in reversed(wanted) if not x <= room.margin}
-    goals |= {"a dispatch with no margin": 0.0} if math.isnan(room.margin) else {}
-    for goal, margin in goals.items():
-        if scale := _least_scale(layer, stats, margin, getattr(arguments, "outage_scale", 1.0)):
-            return [
-                f"Allow more flow after an outage: --outage-scale {scale:g} gives {goal}.",
-                fewer,
-            ]
-    return [fewer]
+    # With no limit after an outage, the other limits say how far a larger scale can lead.
+    unlimited = np.full_like(layer.system.outage_limits, np.inf)
+    reach = _MOST_OF_IT * headroom(layer, stats, outage_limits=unlimited).margin
+    present, advice = getattr(arguments, "outage_scale", 1.0), ["List fewer --outages."]
+    for margin in (wanted[-1], reach):
+        helps = margin <= wanted[-1] and not margin <= room.margin
+        if helps and (scale := _least_scale(layer, stats, margin, present)):
+            rest = " Beyond that, other limits block." if margin < wanted[-1] else ""
+            gain = f"--outage-scale {scale:g} gives a margin of {number(margin)}"
+            return [f"Allow more flow after an outage: {gain}.{rest}", *advice]
+    return advice
 
 
 def _least_scale(layer: DRCCLayer, stats: Ellipsoid, margin: float, present: float) -> float | None:

@@ -62,9 +62,8 @@ def run(arguments: argparse.Namespace, console: Console) -> Exit:
             console.caution(note)
         if not result.reached:
             lines = _headroom(layer, result.stats, errors.values[result.split.tuning], arguments)
-            console.caution(
-                " ".join(line.strip().rstrip(".") + "." * (line[-1] != ":") for line in lines)
-            )
+            for text in blocked.paragraphs(lines):
+                console.caution(text)
         publish(
             _findings(layer, result, errors, arguments, console), errors, arguments, folder, console
         )

@@ -117,8 +117,9 @@ class Elastic:
             # The simplex method names one of two limits that tie, instead of half of each.
             if not self._run(cp.sum(give), constraints, terms, simplex=each and not terms):
                 return Strain(np.inf, np.zeros(count), np.zeros(count), np.full(count, -1), np.nan)
-            given = np.zeros(count) if each else np.full(count, give.value[0])
-            given[used] = give.value
+            amounts = np.asarray(give.value)
+            given = np.zeros(count) if each else np.full(count, amounts[0])
+            given[used] = amounts
             # A flow that only just fits may tie with a limit that blocks, so it is held too.
             if not self._add_broken_rows(margin, bounds + given * (1 if each else _NEARLY)):
                 break
@@ -129,7 +130,8 @@ class Elastic:
         lost[model.numbers[dearest_last]] = self._rows[dearest_last, 3]
         moves = self._total_error()[1][self._units.island] * self._share.value
         slope = duals @ model.rates.value + sum(need.dual_value @ moves for need in model.needs)
-        least, prices = give.value.sum() * self._unit, np.bincount(model.numbers, duals, count)
+        least = amounts.sum() * self._unit
+        prices = np.bincount(model.numbers, duals, count).astype(float)
         return Strain(float(least), given * self._unit, prices, lost, float(slope) * self._unit)
 
     def _total_error(self) -> tuple[Floats, Floats]:
@@ -165,13 +167,13 @@ class Elastic:
             (up, up_cap, still, responds),
             (down, down_cap, still, responds),
         ]
-        parts = [
+        held = [
             (value[kept], number[kept], slope[kept])
             for value, number, slope, applies in parts
             if (kept := np.flatnonzero(applies & np.isfinite(self._bounds[number]))).size
         ]
         flows, cones = self._flows(margin)
-        values, bounded_by, rates = zip(*flows, *parts, strict=True)
+        values, bounded_by, rates = zip(*flows, *held, strict=True)
         islands = np.unique(self._system.site_island)
         constraints = [
             units.balance @ p == -units.island_buses @ self._fixed,
@@ -213,7 +215,7 @@ class Elastic:
 
     def _add_broken_rows(self, margin: float, bounds: Floats) -> bool:
         system, units = self._system, self._units
-        injected = np.stack([self._output.value, self._share.value * units.responds], axis=1)
+        injected = np.array([self._output.value, self._share.value * units.responds]).T
         scheduled, response = system.power_flow.flows(units.injection @ injected).T
         flows = Flows.of(system, self._base + scheduled, response, self._mu, self._factor)
         intact = SIGNS[:, None] * flows.mean + margin * np.linalg.norm(flows.spread, axis=1)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from drcc_jax.arrays import Floats, Integers
+from drcc_jax.grid.model import Branches, DCLines, Generators
 from drcc_jax.studies.point import Point
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ class Limits:
         grid, flow = system.grid, system.power_flow
         branches, generators, links = grid.branches, grid.generators, grid.dc_lines
         after = point.keyword("outage_limits") if len(system.outages) else np.inf
-        kinds = {
+        kinds: dict[str, tuple[Branches | Generators | DCLines, Floats | float]] = {
             "rating": (branches, point.keyword("line_limits")),
             "forward angle limit": (branches, flow.angle_flow_max),
             "reverse angle limit": (branches, -flow.angle_flow_min),

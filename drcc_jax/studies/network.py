@@ -45,7 +45,7 @@ def line_table(point: Point, solution: Solution) -> "pd.DataFrame":
             "margin": margin,
             "limit": limit,
             "loading_percent": 100 * (flow + margin) / np.where(limit > 0, limit, np.nan),
-            "shadow_price": np.sum(solution.shadow_prices[4:], axis=0),
+            "shadow_price": np.array(solution.shadow_prices[4:]).sum(axis=0),
             "reactance": system.grid.branches.reactance,
             "cost_per_reactance": cost_per_reactance(point, solution, varying),
             **(_after_outages(point, solution, varying) if len(system.outages) else {}),
@@ -58,6 +58,11 @@ def _after_outages(point: Point, solution: Solution, flows: Flows) -> dict[str, 
     system, known = point.layer.system, solution.branch_table()
     use, which = flows.after_worst_outage(system, point.line_margins)
     lost = system.outages[np.where(use[0] >= use[1], *which)]
+    if (after := solution.outage_prices) is not None:
+        # Of several outages that fill a line, the dearest is named.
+        order = np.argsort(after.price)
+        order = order[np.asarray(after.price)[order] > 0]
+        lost[np.asarray(after.branch)[order]] = np.asarray(after.lost)[order]
     limit = known["outage_limit"].to_numpy()
     return {
         "worst_outage": np.array(system.grid.branches.names, object)[lost],

@@ -62,7 +62,7 @@ class Point:
         defaults = default_keywords(self.layer.system)
         if defaults[name] is None and name not in self.overrides:
             return self.keyword("reserve_cost")
-        like = defaults["reserve_cost"] if defaults[name] is None else defaults[name]
+        like = np.asarray(defaults["reserve_cost"] if defaults[name] is None else defaults[name])
         value = _array(name, self.overrides.get(name, like))
         if value.shape not in ((), np.shape(like)):
             raise InputError(f"{name} has shape {value.shape}, but needs {np.shape(like)}.")

@@ -63,7 +63,7 @@ class Headroom:
             elif np.isnan(self.margin):
                 text += f", {_megawatts(row['relief'])} MW short"
             else:
-                text += f", a MW buys {row['margin_per_mw']:.3g}" + " (tied)" * row["tied"]
+                text += f", a MW buys {row['margin_per_mw']:.3g}" + " (tied)" * bool(row["tied"])
             lines.append(text)
         return lines
 
