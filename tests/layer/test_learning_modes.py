@@ -6,40 +6,42 @@ import numpy as np
 import pytest
 
 import drcc_jax as dj
-from tests.layer.systems import BACKENDS, PAPER, approx, central_difference, layer_for
+from tests.layer.calls import solve
+from tests.layer.systems import PAPER, ROUTES, approx, central_difference, layer_for
 
 LOAD = PAPER.system.grid.buses.load
-each_backend = pytest.mark.parametrize("backend", BACKENDS)
+each_route = pytest.mark.parametrize("route", ROUTES)
 
 
-def solve_softly(backend, radius=3.0, load=1.0, limits=1.0):
+def solve_softly(route, radius=3.0, load=1.0, limits=1.0):
     rating = limits * PAPER.system.grid.branches.rating
-    layer = layer_for("paper", backend, soft=True, penalty=1000.0)
+    layer = layer_for("paper", route, soft=True, penalty=1000.0)
+    radius = jnp.asarray(radius, float)
     return layer(PAPER.mu, PAPER.sigma_sqrt, radius, 1.0, load=load * LOAD, line_limits=rating)
 
 
-@each_backend
+@each_route
 @pytest.mark.parametrize("radius", [0.0, 3.0])
-def test_a_feasible_problem_uses_no_slack(backend, radius):
-    soft = solve_softly(backend, radius)
-    hard = layer_for("paper", backend)(PAPER.mu, PAPER.sigma_sqrt, radius, 1.0)
+def test_a_feasible_problem_uses_no_slack(route, radius):
+    soft = solve_softly(route, radius)
+    hard = solve(layer_for("paper", route), radius=radius)
     assert soft.cost == approx(hard.cost, rel=1e-9)
     assert soft.participation.sum() == approx(1)
     assert soft.slack.penalty == approx(0, abs=1e-6)
 
 
-@each_backend
-def test_each_kind_of_slack_is_reported_and_priced(backend):
-    short = solve_softly(backend, 0.0, load=3.0, limits=10.0)
+@each_route
+def test_each_kind_of_slack_is_reported_and_priced(route):
+    short = solve_softly(route, 0.0, load=3.0, limits=10.0)
     assert short.slack.load_shed == approx(3 * LOAD.sum() - 134.9 - 820, abs=0.11)
-    surplus = solve_softly(backend, 0.0, load=0.1)
+    surplus = solve_softly(route, 0.0, load=0.1)
     assert surplus.slack.spill == approx(134.9 + 30 - 0.1 * LOAD.sum(), abs=0.11)
-    wild = solve_softly(backend, 100.0, limits=10.0)
+    wild = solve_softly(route, 100.0, limits=10.0)
     spread = 100 * np.linalg.norm(PAPER.sigma_sqrt.sum(axis=0))
     held = wild.reserve_up.sum() + wild.reserve_down.sum()
     assert wild.slack.reserve_shortfall == approx(2 * spread - held, abs=0.01)
 
-    tight = solve_softly(backend, limits=0.05)
+    tight = solve_softly(route, limits=0.05)
     beyond = np.abs(tight.flow_mean) + 3 * tight.flow_std - tight.flow_max
     assert beyond.max() > 1
     assert np.all(tight.slack.overload >= beyond - 1e-6)
@@ -49,10 +51,10 @@ def test_each_kind_of_slack_is_reported_and_priced(backend):
         assert s.cost == approx(generation + s.reserve_cost + s.slack.penalty)
 
 
-@each_backend
-def test_an_infeasible_sample_has_the_right_gradient(backend):
+@each_route
+def test_an_infeasible_sample_has_the_right_gradient(route):
     def outputs(point):
-        s = solve_softly(backend, *point)
+        s = solve_softly(route, *point)
         return jnp.concatenate([jnp.stack([s.cost, s.slack.penalty]) / 1000, s.generation])
 
     point = np.array([30.0, 1.5, 0.5])
@@ -63,9 +65,9 @@ def test_an_infeasible_sample_has_the_right_gradient(backend):
     )
 
 
-@pytest.mark.parametrize(("backend", "penalty"), [("structured", 1000.0), ("cvxpylayers", 1e6)])
+@pytest.mark.parametrize(("route", "penalty"), [("structured", 1000.0), ("cvxpylayers", 1e6)])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_unused_slack_adds_nothing_to_the_gradient_of_the_realised_cost(backend, penalty, mode):
+def test_unused_slack_adds_nothing_to_the_gradient_of_the_realised_cost(route, penalty, mode):
     errors = dj.synthetic_errors(50)
 
     def outputs(layer, radius):
@@ -73,8 +75,8 @@ def test_unused_slack_adds_nothing_to_the_gradient_of_the_realised_cost(backend,
         cost = dj.realised(PAPER.system, solution, errors).cost.mean()
         return jnp.stack([cost, solution.slack.penalty])
 
-    soft, radius = layer_for("paper", backend, soft=True, penalty=penalty), np.array([2.0])
-    expected = central_difference(lambda r: outputs(layer_for("paper", backend), r), radius)
+    soft, radius = layer_for("paper", route, soft=True, penalty=penalty), np.array([2.0])
+    expected = central_difference(lambda r: outputs(layer_for("paper", route), r), radius)
     np.testing.assert_allclose(mode(lambda r: outputs(soft, r))(radius), expected, atol=1e-4)
 
 

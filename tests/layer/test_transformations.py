@@ -46,9 +46,12 @@ def test_infeasibility_raises_in_a_plain_call_and_in_a_jitted_gradient(backend):
     with pytest.raises(dj.SolveError, match=r"infeasible.*smaller radius"):
         solve(backend, 100.0)
     gradient = jax.jit(jax.grad(lambda radius: solve(backend, radius).cost))
+    with pytest.raises(jax.errors.JaxRuntimeError, match=r"SolveError.*infeasible"):
+        jax.block_until_ready(jax.jit(lambda radius: solve(backend, radius).cost)(100.0))
     assert gradient(3.0) == approx(163.127, rel=1e-4)
+    # After a first call that succeeds, JAX takes a faster path, which wraps errors differently.
     for radius, cause in ((100.0, "infeasible"), (np.nan, "invalid")):
-        with pytest.raises(Exception, match=cause):
+        with pytest.raises(ValueError, match=f"SolveError.*{cause}"):
             jax.block_until_ready(gradient(radius))
 
 

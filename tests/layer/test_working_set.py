@@ -12,16 +12,16 @@ from drcc_jax.backends.kernel import entries
 from drcc_jax.backends.kernel.structures import STATUS
 from experiments import solver_sweep
 from experiments.peers import ExpertLoop
-from tests.layer.systems import BACKENDS, PAPER, approx, case, central_difference, layer_for
+from tests.layer.systems import BACKENDS, PAPER, ROUTES, approx, case, central_difference, layer_for
 
 
 def binding_lines(solution):
     return sum(np.count_nonzero(prices) for prices in solution.shadow_prices[4:])
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_more_binding_lines_than_the_first_capacity(backend):
-    layer, (_, system, mu, sigma_sqrt) = layer_for("case118_ieee", backend), case("case118_ieee")
+@pytest.mark.parametrize("route", ROUTES)
+def test_more_binding_lines_than_the_first_capacity(route):
+    layer, (_, system, mu, sigma_sqrt) = layer_for("case118_ieee", route), case("case118_ieee")
     rating = 0.7 * system.grid.branches.rating
 
     def solve(radius, **keywords):
@@ -111,9 +111,10 @@ def test_a_slice_of_the_sweep(setting, backend):
     assert counts["wrong"] == counts["falsely infeasible"] == counts["no answer, feasible"] == 0
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_hundreds_of_units_whose_costs_nearly_tie(backend):
+def test_hundreds_of_units_whose_costs_nearly_tie():
     """The fifteenth problem leaves over 200 limits in doubt at the solvers' usual accuracy."""
-    counts = solver_sweep.run(solver_sweep.Setting("case2383wp_k", 200, 15), [backend])[backend]
-    assert counts["solved"] + counts["infeasible"] == 15
-    assert counts["wrong"] == counts["falsely infeasible"] == 0
+    found = solver_sweep.run(solver_sweep.Setting("case2383wp_k", 200, 15), BACKENDS)
+    for backend in BACKENDS:
+        counts = found[backend]
+        assert counts["solved"] + counts["infeasible"] == 15
+        assert counts["wrong"] == counts["falsely infeasible"] == 0
