@@ -144,7 +144,9 @@ class Rebuilt:
         injection, shares = self._injection(problem, p, sent), self.at_generators @ d
         has_sites = (self.members @ self.at_sites).any(axis=1)
         if self.penalty:
-            shed, spill, unbalanced = (cp.Variable(len(self.members), nonneg=True) for _ in range(3))
+            shed, spill, unbalanced = (
+                cp.Variable(len(self.members), nonneg=True) for _ in range(3)
+            )
             injection += base * (self.shed_at @ shed - self.spill_at @ spill)
             shares += self.shed_at @ unbalanced
             slack = base * cp.sum(shed + spill) + self._shortfall(problem) @ unbalanced
@@ -249,7 +251,14 @@ class Rebuilt:
         return shares.T / shares.sum(axis=1)
 
 
-_CHECKED_FIELDS = ["generation", "participation", "reserve_up", "reserve_down", "outage_overload", "dc_flows"]
+_CHECKED_FIELDS = [
+    "generation",
+    "participation",
+    "reserve_up",
+    "reserve_down",
+    "outage_overload",
+    "dc_flows",
+]
 
 
 def _outputs(solution: dj.Solution) -> tuple:
