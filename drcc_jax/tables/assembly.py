@@ -30,7 +30,7 @@ class Joined:
 
 
 def join(sites: list[Site], log: Log) -> Joined:
-    offers = dict.fromkeys(o for site in sites for o in (site.forecast, site.actual) if o)
+    offers = dict.fromkeys(offer for site in sites for offer in site.offers)
     series = [_read(offer) for offer in offers]
     placed, times = line_up(series, log)
     readings = dict(zip(offers, zip(series, placed, strict=True), strict=True))

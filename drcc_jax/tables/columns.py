@@ -196,7 +196,10 @@ def _assign_numbers(table: Table, columns: Columns, column: int, part: str | Non
 def _may_be_site(name: str, numbers: Floats) -> bool:
     # Identifiers, and parts of a time up to 2400 for midnight, may come in any order.
     is_clock = (numbers >= 0) & (numbers <= 2400) & (numbers % 1 == 0) & (numbers % 100 <= 60)
-    if is_clock.all() or {"id", "idx", "index"} & set(names.words(name)):
+    is_identifier = {"id", "idx", "index"} & set(names.words(name)) or (
+        _is_counter_name(name) and len(name) > 2 and pd.Index(numbers).is_unique
+    )
+    if is_clock.all() or is_identifier:
         return False
     return screening.looks_measured(numbers)
 

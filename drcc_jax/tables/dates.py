@@ -126,12 +126,12 @@ def read_moments(table: Table, column: int, *, dated: bool) -> Moments:
 
 def _spread(moments: Moments, codes: Integers) -> Moments:
     """Go from distinct values back to rows. The code -1 gives NaN."""
-    arrays = {
-        name: np.append(values, np.nan)[codes]
-        for name in ("seconds", "offsets", "lengths")
-        if (values := getattr(moments, name)) is not None
-    }
-    return replace(moments, **arrays)
+
+    def spread(values: Floats) -> Floats:
+        return np.append(values, np.nan)[codes]
+
+    offsets, lengths = (v if v is None else spread(v) for v in (moments.offsets, moments.lengths))
+    return replace(moments, seconds=spread(moments.seconds), offsets=offsets, lengths=lengths)
 
 
 def _from_datetimes(times: pd.DatetimeIndex) -> Moments:

@@ -17,9 +17,8 @@ def from_object(source: str, data: object, options: Options, log: Log) -> Table:
     """Read a data frame, a series, a mapping of columns, a list of records or an array."""
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
-    records = isinstance(data, list) and bool(data) and all(isinstance(r, Mapping) for r in data)
     try:
-        if records:
+        if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
             limits.check_shape(source, len(data), len({key for record in data for key in record}))
             data = pd.json_normalize(data)
         elif isinstance(data, Mapping):

@@ -21,6 +21,10 @@ class Site:
     actual: Offer
     forecast: Offer | None = None
 
+    @property
+    def offers(self) -> tuple[Offer, ...]:
+        return (self.forecast, self.actual) if self.forecast else (self.actual,)
+
 
 def spare_site_names(left: list[Offer], right: list[Offer]) -> dict[Offer, Offer]:
     """Amend the columns of sites that are called "Delta", "Villa Real" or the like.

@@ -153,9 +153,9 @@ def _selectors(columns: object) -> list[Selector] | None:
 def _check_distinct(sites: list[Site]) -> None:
     seen = set()
     for site in sites:
-        if (site.forecast, site.actual) in seen:
+        if site.offers in seen:
             raise InputError(f"columns names {site.actual.name!r} twice.")
-        seen.add((site.forecast, site.actual))
+        seen.add(site.offers)
 
 
 def _positions(wanted: Iterable[object], sites: list[Site], option: str) -> list[int]:

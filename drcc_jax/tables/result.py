@@ -59,7 +59,9 @@ class ErrorTable:
     def __iter__(self) -> Iterator[NDArray[np.float64]]:
         return iter(self.values)
 
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> NDArray[np.generic]:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:

@@ -108,16 +108,23 @@ def looks_like_levels(values: Floats) -> bool:
     slack = 1 + 6 / len(values)
     is_far = middle > _LARGEST_BIAS and values.min() > -0.01 * top
     is_far &= low > 0.3 * slack * middle or middle > 0.45 * slack * top
-    ranks = pd.Series(values).rank().to_numpy() - (len(values) + 1) / 2
-    drifts = ranks[1:] @ ranks[:-1] > max(0.5, min(3 / len(values) ** 0.5, 0.7)) * (ranks @ ranks)
+    drifts = _drifts(values)
     # Curtailment gives negative errors that last, so there it takes both signs.
     return bool(is_far and drifts if is_negative else is_far or drifts)
 
 
+def _drifts(values: Floats) -> bool:
+    ranks = pd.Series(values).rank().to_numpy() - (len(values) + 1) / 2
+    memory = max(0.5, min(3 / len(values) ** 0.5, 0.7))
+    return bool(ranks[1:] @ ranks[:-1] > memory * (ranks @ ranks))
+
+
 def looks_like_errors(values: Floats) -> bool:
-    """Whether a column that is no level goes below zero or crowds towards it."""
-    crowds = np.median(values) < 0.35 * values.max()
-    return bool(values.min() < 0 or crowds) and not looks_like_levels(values)
+    """Whether a column is centred on zero, or else near it and without the drift of weather."""
+    bias = abs(values.mean()) / values.std()
+    # One-sided errors have a bias of 1 to 1.3, and wind speeds of about 1.9.
+    largest = 2 if values.min() < 0 < values.max() else 1.5
+    return bool(bias < 0.5 or (bias < largest and not _drifts(values)))
 
 
 def looks_measured(values: Floats) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from drcc_jax.exceptions import InputError
 from drcc_jax.tables import names, screening
-from drcc_jax.tables.model import Floats, Log
+from drcc_jax.tables.model import Log
 from drcc_jax.tables.pairing import (
     ADVICE,
     Site,
@@ -238,33 +238,45 @@ def _named_site(forecasts: Menu, actuals: Menu, wanted: Name) -> list[Site]:
 
 
 def _report_left_out(menus: list[Menu], sites: list[Site], log: Log) -> None:
-    """Note the unused columns. Doubt those that differ from the sites by a word such as "price"."""
-
-    def wording(offer: Offer) -> frozenset[str]:
-        return frozenset(names.words(offer.name)) - set(offer.key.split())
-
-    chosen = [offer for site in sites for offer in (site.actual, site.forecast) if offer]
-    used, wordings = {offer.read for offer in chosen}, set(map(wording, chosen))
-    alike: dict[str, list[tuple[str, Floats]]] = defaultdict(list)
+    """Note the unused columns, and doubt those that only their names keep from being sites."""
+    used = {offer.read for site in sites for offer in site.offers}
+    spare = []
     for menu in menus:
         if unused := [offer for offer in menu.offers if offer.read not in used]:
             shown = names.listing((offer.name for offer in unused), 5)
             log.note(f"{menu.source}: left out the columns {shown}.")
-        for offer in unused:
-            if offer.doubtful is not None and wording(offer) in wordings:
-                alike[offer.key].append((offer.name, offer.doubtful))
-    lost = []
-    for (name, values), *partners in alike.values():
-        if sites[0].forecast:
-            # The same prices or capacities may stand in both tables.
-            is_site = any(not np.array_equal(np.sort(values), np.sort(v)) for _, v in partners)
-        else:
-            is_site = screening.looks_like_errors(values)
-        if is_site:
-            lost.append(name)
+            spare += [offer for offer in unused if not names.has_other_unit(offer.name)]
+    lost = _lost_pairs(spare, sites) if sites[0].forecast else list(filter(_holds_errors, spare))
     if lost:
         log.doubt(
-            f"Left out {names.listing(lost, 5)} as something other than power, but the values look "
-            "like a site's. Choose the sites with columns=[...]; to include these, also give "
-            "unit='MW' or rename them."
+            f"Left out {names.listing((offer.name for offer in lost), 5)} by name, but the values "
+            "look like a site's. Choose the sites with columns=[...]; to include these, rename "
+            "them, or name them there and give unit='MW'."
         )
+
+
+def _holds_errors(offer: Offer) -> bool:
+    values = offer.peek()
+    return values is not None and screening.looks_like_errors(values)
+
+
+def _lost_pairs(spare: list[Offer], sites: list[Site]) -> list[Offer]:
+    """The first of each two unused columns that are worded as a site's two columns are."""
+
+    def wording(offer: Offer) -> frozenset[str]:
+        found = frozenset(names.words(offer.name)) - set(offer.key.split())
+        return frozenset(word for word in found if not names.says_error(word))
+
+    chosen = [offer for site in sites for offer in site.offers]
+    keys, wordings = {offer.key for offer in chosen}, set(map(wording, chosen))
+    by_key = defaultdict(list)
+    for offer in spare:
+        if offer.key not in keys and wording(offer) in wordings:
+            by_key[offer.key].append(offer)
+    lost = []
+    for first, second, *_ in (offers for offers in by_key.values() if len(offers) > 1):
+        one, other = first.peek(), second.peek()
+        # The same prices or capacities may stand in both tables.
+        if not (one is None or other is None or np.array_equal(np.sort(one), np.sort(other))):
+            lost.append(first)
+    return lost

@@ -34,7 +34,7 @@ class Offer:
 
     ``name`` joins the ``label`` of its rows, in a long table, and the ``title`` of its column.
     ``role`` is what the name calls it, ``hint`` admits abbreviations too, and ``key`` is the site.
-    ``doubtful`` holds the numbers of a series that varies like power, but is taken for none.
+    ``peek`` gives its numbers in time order, if they vary like power, and refuses nothing.
     """
 
     name: str
@@ -45,7 +45,7 @@ class Offer:
     key: str
     is_empty: bool
     is_power: bool
-    doubtful: Floats | None
+    peek: Callable[[], Floats | None]
     read: Callable[[], Series]
 
 
@@ -78,11 +78,13 @@ def offers_of(table: Table) -> list[Offer]:
         series = _thin(table, Series(table.source, name, values, axis, counted))
         return _to_megawatts(table, series, table.names[column], label)
 
-    def measured(label: str, column: int) -> Floats | None:
+    def peek(label: str, column: int) -> Floats | None:
         try:
             values = numbers(column)[groups[label]]
         except InputError:
             return None
+        if stamps is not None:
+            values = values[np.argsort(stamps.seconds[groups[label]])]
         values = values[np.isfinite(values)]
         return values if screening.looks_measured(values) else None
 
@@ -90,7 +92,6 @@ def offers_of(table: Table) -> list[Offer]:
 
     def offer(label: str, position: int, column: int) -> Offer:
         name = _series_name(table, columns, label, position)
-        is_power = column not in codes and not names.is_not_power(name)
         return Offer(
             name,
             label,
@@ -99,8 +100,8 @@ def offers_of(table: Table) -> list[Offer]:
             hint=names.role_of(name, short=True),
             key=names.site_key(name),
             is_empty=column in columns.empty,
-            is_power=is_power,
-            doubtful=None if is_power or names.has_other_unit(name) else measured(label, column),
+            is_power=column not in codes and not names.is_not_power(name),
+            peek=partial(peek, label, column),
             read=partial(read, label, column, name),
         )
 

@@ -190,6 +190,15 @@ def test_a_site_named_like_a_time_or_a_code_is_not_lost_in_silence(site):
     assert read_errors(forecast=forecast, actual=actual, columns="Heide").sites == ("Heide",)
 
 
+def test_a_lost_site_need_not_be_worded_like_the_others():
+    for errors in (noise("a error [MW]", "Price"), noise("a", "Price").abs()):
+        with pytest.warns(UserWarning, match="Left out 'Price'"):
+            read_errors(errors)
+    forecast, actual, _ = tables("a", "b", "Error Creek")
+    with pytest.warns(UserWarning, match="Left out 'Error Creek'"):
+        read_errors(forecast=forecast, actual=actual)
+
+
 def test_a_site_that_only_starts_like_a_time_is_kept():
     errors = noise("Hour Glass", "Lead", "Day Creek")
     assert_allclose(read_errors(errors), errors)
@@ -201,7 +210,10 @@ def test_true_prices_weather_and_times_are_left_out_in_silence(order):
     others = output("price", "wind speed", seed=9).assign(
         capacity=200.0, hour=HOURS.hour, horizon=np.arange(len(HOURS)) + 12.5
     )
-    others["temperature [°C]"] = noise("x", seed=7)["x"]
+    others["temperature"] = output("x", seed=2)["x"] / 10 - 4
+    others["sample"] = np.random.default_rng(0).permutation(900)[: len(HOURS)]
+    others["dew point [°C]"] = noise("x", seed=7)["x"]
+    assert_allclose(read_errors(errors.join(others)), errors)
     assert_allclose(read_errors(errors.join(others).iloc[order]), errors)
     found = read_errors(forecast=forecast.join(others), actual=actual.join(others).iloc[order])
     assert_allclose(found, errors, atol=1e-9)
