@@ -119,8 +119,13 @@ def _history(
 ) -> tuple[System, Source, History]:
     """The scale and the system's own forecast come from the learning rows alone."""
     assert table.forecast is not None
+    days = None if table.times is None else table.times[learning]
     seen = dataclasses.replace(
-        errors, values=errors.values[learning], mean_forecast=table.forecast[learning].mean(axis=0)
+        errors,
+        source=f"{errors.source}, to learn from",
+        period=None if days is None else (days[0].isoformat(), days[-1].isoformat()),
+        values=errors.values[learning],
+        mean_forecast=table.forecast[learning].mean(axis=0),
     )
     is_rts_gmlc = arguments.case == RTS_GMLC
     year = rts_gmlc_year(ratings=arguments.ratings or "long-term")[0] if is_rts_gmlc else None

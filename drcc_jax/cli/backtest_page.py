@@ -44,6 +44,7 @@ def findings(
     low, high = run.reliability_interval(block)
     methods = _methods(runs, block)
     failures = pd.DataFrame(run.failures(), columns=["limit", "rows"]).set_index("limit")
+    is_reserve = np.array([name.endswith("reserve") for name in failures.index], bool)
     by_time = _by_group(runs, *_periods(times, len(run.held)))
     by_level = _by_group(runs, *_levels(run))
     _caution(run, console)
@@ -61,8 +62,7 @@ def findings(
         Section(
             "Reliability",
             "The share of rows in which every limit held. The online rule holds the target on "
-            "average over time, not in each month or at each level of the forecast: the learned "
-            "policy saves by taking more of its misses where margin is dear.",
+            "average over time, not in each month or at each level of the forecast.",
             [_group_chart(frame, runs, target) for frame in (by_time, by_level)],
             [_group_table(*pair, runs) for pair in (("months", by_time), ("levels", by_level))],
         ),
@@ -77,7 +77,8 @@ def findings(
             "For the learned policy. One row can break several limits: generators that share the "
             "reserve run out of it together.",
             tables=[
-                Table("failures", "Rows by limit", failures, {"limit": "limit", "rows": "rows"})
+                Table("failures", title, failures[rows], {"limit": "limit", "rows": "rows"})
+                for title, rows in (("Reserves", is_reserve), ("Other limits", ~is_reserve))
             ],
         ),
     ]
