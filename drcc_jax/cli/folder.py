@@ -37,7 +37,7 @@ class Folder:
     def __init__(self, arguments: argparse.Namespace, more: Sequence[str] = ()) -> None:
         self.path = Path(arguments.out).expanduser()
         self._check_writable()
-        present = [name for name in (*FILES, *more) if (self.path / name).exists()]
+        present = [name for name in dict.fromkeys((*FILES, *more)) if (self.path / name).exists()]
         self._check_inputs(arguments, present)
         listed = read_report(self.path / RESULT).get("files")
         self._earlier = [name for name in present if isinstance(listed, list) and name in listed]

@@ -78,7 +78,9 @@ def test_backtest_writes_a_page_whose_tables_agree(tested):
 def test_nothing_is_scaled_or_learned_with_hindsight(tested, tmp_path):
     errors = ROWS.errors.copy()
     errors[600 - 35 :] *= 3
+    shutil.copytree(tested / "out", tmp_path / "out")
     backtest(tmp_path, "--steps", 0, "--no-rivals", errors=errors)
+    assert len(pd.read_csv(tmp_path / "out" / "methods.csv")) == 1
     first, second = (pd.read_csv(folder / "out" / "rows.csv") for folder in (tested, tmp_path))
     assert first["reserve_up"][:36].tolist() == second["reserve_up"][:36].tolist()
     assert second["reserve_up"][100:].sum() > first["reserve_up"][100:].sum()
