@@ -22,6 +22,10 @@ PROHIBITIVE = 1e4
 # Polishing. A step may carry a constraint a little past zero, or degenerate ones would block it.
 TARGET_RESIDUAL = 1e-11
 TILT_WEIGHT = 1e-5
+# A tilt that is further off than this spoils the derivatives, though the residual may be tiny. It
+# gets this many steps to settle, and after them the point counts as degenerate.
+SETTLED_TILT = 1e-5
+SETTLING_STEPS = 20
 USUAL_MULTIPLIER = 10.0
 OVERSHOOT = 1e-12
 

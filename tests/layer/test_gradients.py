@@ -111,3 +111,11 @@ def test_a_slice_of_the_gradient_sweep():
     errors, _ = gradient_sweep.relative_errors(setting, "cvxpylayers")
     assert np.sum(errors >= 0) >= 50
     assert np.nanmax(errors) < gradient_sweep.TOLERANCE
+
+
+def test_a_tilt_that_settles_after_the_residual_does():
+    """In the last problem Σ is nearly singular, and stopping early leaves the slope 0.4% off."""
+    errors, _ = gradient_sweep.relative_errors(
+        gradient_sweep.SETTINGS[1]._replace(problems=35), "structured"
+    )
+    assert errors[-1, 0] < 1e-5 and np.nanmax(errors) < gradient_sweep.TOLERANCE

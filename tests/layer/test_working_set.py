@@ -118,3 +118,8 @@ def test_hundreds_of_units_whose_costs_nearly_tie():
         counts = found[backend]
         assert counts["solved"] + counts["infeasible"] == 15
         assert counts["wrong"] == counts["falsely infeasible"] == 0
+
+
+def test_infeasibility_is_proved_where_the_costs_hinder_the_proof():
+    counts = solver_sweep.run(solver_sweep.Setting("case39_epri__sad", 5), ["structured"])
+    assert counts["structured"]["infeasible"] == 32 and not counts["structured"]["no answer"]

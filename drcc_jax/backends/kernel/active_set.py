@@ -28,7 +28,7 @@ from drcc_jax.backends.kernel.structures import (
     larger,
     mix,
 )
-from drcc_jax.backends.method import DUAL_REGULARISATION, TILT_WEIGHT, USUAL_MULTIPLIER
+from drcc_jax.backends.method import DUAL_REGULARISATION, USUAL_MULTIPLIER
 
 # The lines of a table ``shape``, with a column for each row and island: each face's slope in t, how
 # the norm bends in Newton's method and in truth, the row's price times kappa, and two spare ones.
@@ -43,8 +43,8 @@ def evaluate(
 ) -> tuple[float, float]:
     """Write ``shape``, the Lagrangian's gradient and each constraint's value.
 
-    Returns the largest violation of a condition, and the same with more weight on the tilt: at a
-    sharp cone that hardly shows in the first, but the derivatives depend on it.
+    Returns the largest violation of a condition, and the largest error of a tilt: at a sharp
+    cone that hardly shows in the first, but the derivatives depend on it.
     """
     local, factors, rows, targets = problem
     coupled, values, on_rows = point.coupled, residuals.coupled, shape[SPARE:]
@@ -85,7 +85,7 @@ def evaluate(
 
     row_forces(factors, local.responds, on_rows, residuals.x)
     error = _evaluate_units(local, point, residuals, error)
-    return error, larger(error, TILT_WEIGHT * tilt_error)
+    return error, tilt_error
 
 
 @in_place

@@ -23,7 +23,13 @@ from drcc_jax.backends.kernel.structures import (
     zero_point,
     zeros,
 )
-from drcc_jax.backends.method import OVERSHOOT, TARGET_RESIDUAL
+from drcc_jax.backends.method import (
+    OVERSHOOT,
+    SETTLED_TILT,
+    SETTLING_STEPS,
+    TARGET_RESIDUAL,
+    TILT_WEIGHT,
+)
 from drcc_jax.opf.tolerances import ACCEPTED_RESIDUAL, COINCIDENCE, SINGULAR
 
 
@@ -31,7 +37,7 @@ from drcc_jax.opf.tolerances import ACCEPTED_RESIDUAL, COINCIDENCE, SINGULAR
 def polish(
     problem: Problem, system: NewtonSystem, budget: int, point: Point
 ) -> tuple[float, int, bool]:
-    """Take at most ``budget`` steps. Returns the residual, the steps, and if it is degenerate."""
+    """Polish within ``budget``. Returns the residual, the steps, and whether it is degenerate."""
     coupled, count, normals = point.coupled, problem.rows.shape[1], problem.local.normals
     for row in range(count):
         # A warm start may bring a second plane to a row that is no longer flat.
@@ -41,12 +47,15 @@ def polish(
             coupled[1, row] = -1.0
     residuals, change, moved = zero_point(problem), zero_point(problem), zero_point(problem)
     shape = zeros(SHAPE_LINES, len(problem.factors))
-    steps, length, last = 0, 0.0, np.inf
+    steps, settling, length, last = 0, 0, 0.0, np.inf
     while True:
-        error, distance = active_set.evaluate(problem, point, shape, residuals)
+        error, tilt_error = active_set.evaluate(problem, point, shape, residuals)
+        distance = larger(error, TILT_WEIGHT * tilt_error)
         at_floor = length == 1 and error < ACCEPTED_RESIDUAL and distance > last / 2
         reached = steps > 0 and (distance <= TARGET_RESIDUAL or at_floor)
-        if reached or error == np.inf or steps == budget:
+        if error < ACCEPTED_RESIDUAL and tilt_error > SETTLED_TILT and settling < SETTLING_STEPS:
+            settling += 1
+        elif reached or error == np.inf or steps >= budget:
             break
         steps, last = steps + 1, distance
         active_set.factorise(problem, point, shape, system)
@@ -64,7 +73,7 @@ def polish(
         return error, steps, False
 
     # The last step's factors answer an arbitrary question with a huge step if they are singular.
-    coincides = _probe(problem, point, residuals)
+    coincides = _probe(problem, point, residuals) or tilt_error > SETTLED_TILT
     active_set.solve(normals, point, shape, system, residuals, change)
     return error, steps, coincides or not size_of(change) < SINGULAR
 

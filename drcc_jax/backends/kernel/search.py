@@ -48,10 +48,13 @@ from drcc_jax.opf.tolerances import ACCEPTED_RESIDUAL, LINE_TOLERANCE, MEMBER_TO
 
 _SOLVED, _INFEASIBLE, _STALLED, _INVALID_INPUT, _OVER_CAPACITY = map(int, Status)
 # Polishing steps by attempt. Attempt 0 polishes the point in hand, and the others solve afresh.
-_BUDGETS = (24, 24, 100, 200, 200)
+_BUDGETS = (24, 24, 100, 200, 200, 24)
+_ROUGH_BUDGET = 200
 _ROUNDS = 300
 # For where a huge penalty or price is paid after all.
 _AT_THE_HIGHEST_PRICE = 3
+# The last attempt all but ignores the costs, which can keep a proof of infeasibility from forming.
+_PROVING_PRICE = 1e6
 # After this many rounds no row leaves, so that the search must end.
 _PRUNING_ROUNDS = 40
 
@@ -100,18 +103,14 @@ def search(
             rounds += 1
             if attempt > 0:
                 gap = _gap(attempt, point.x.shape[1])
-                price = (
-                    _highest_price(problem.local.linear)
-                    if attempt == _AT_THE_HIGHEST_PRICE
-                    else 1.0
-                )
+                price = _expected_price(attempt, problem.local.linear)
                 infeasible, taken = interior_point(problem, system, gap, price, point)
                 steps += taken
                 if infeasible:
                     status = _INFEASIBLE
                     break
             rough = kind == ROUGH and rounds == 1
-            budget = _BUDGETS[-1 if rough else attempt]
+            budget = _ROUGH_BUDGET if rough else _BUDGETS[attempt]
             residual, taken, degenerate = polish(problem, system, budget, point)
             steps += taken
 
@@ -131,10 +130,9 @@ def search(
                 if len(more) > sizes.most_rows:
                     status = _OVER_CAPACITY
                     break
-                ids, attempt = (
-                    more,
-                    0 if not afresh else attempt if attempt == _AT_THE_HIGHEST_PRICE else 1,
-                )
+                ids = more
+                if not (afresh and attempt == _AT_THE_HIGHEST_PRICE):
+                    attempt = 1 if afresh else 0
             elif rough or attempt + 1 == len(_BUDGETS):
                 status = _STALLED
                 break
@@ -162,7 +160,9 @@ def _gap(attempt: int, columns: int) -> float:
 
 
 @in_place
-def _highest_price(linear: Floats) -> float:
+def _expected_price(attempt: int, linear: Floats) -> float:
+    if attempt != _AT_THE_HIGHEST_PRICE:
+        return _PROVING_PRICE if attempt + 1 == len(_BUDGETS) else 1.0
     price = 1.0
     for variable in range(len(linear)):
         for unit in range(linear.shape[1]):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from drcc_jax.backends.method import MOST_REFINEMENTS, PROGRESS, REFINED, ROUNDING
+from drcc_jax.backends.method import MOST_REFINEMENTS, PROGRESS, REFINED, ROUNDING, SETTLED_TILT
 from drcc_jax.backends.traced.loops import loop
 from drcc_jax.backends.traced.polish import ActiveSystem
 from drcc_jax.opf.reduced import Point
@@ -55,4 +55,7 @@ def is_degenerate(system: ActiveSystem) -> jax.Array:
     change, _ = system.solve(right, jnp.zeros(len(system.tilt)))
     signed = jnp.append(jnp.where(moves, point.local, 1.0), jnp.maximum(*point.faces))
     coincides = jnp.abs(signed) < COINCIDENCE
-    return coincides.any() | ~(jnp.max(jnp.abs(ravel_pytree(change)[0])) < SINGULAR)
+    unsettled = jnp.abs(system.tilt - system.exact_tilt) > SETTLED_TILT
+    return (
+        coincides.any() | unsettled.any() | ~(jnp.max(jnp.abs(ravel_pytree(change)[0])) < SINGULAR)
+    )

@@ -10,6 +10,8 @@ from drcc_jax.arrays import Array
 from drcc_jax.backends.method import (
     DUAL_REGULARISATION,
     OVERSHOOT,
+    SETTLED_TILT,
+    SETTLING_STEPS,
     TARGET_RESIDUAL,
     TILT_WEIGHT,
     USUAL_MULTIPLIER,
@@ -188,7 +190,9 @@ def polish(
             (length == 1) & (new.error < ACCEPTED_RESIDUAL) & (new.distance > last.distance / 2)
         )
         running = (new.distance > TARGET_RESIDUAL) & (new.error < np.inf) & ~at_floor
-        return new, count + 1, running & (count + 1 < budget)
+        unsettled = new.distance > jnp.maximum(new.error, TILT_WEIGHT * SETTLED_TILT)
+        settling = unsettled & (new.error < ACCEPTED_RESIDUAL) & (count < budget + SETTLING_STEPS)
+        return new, count + 1, running & (count + 1 < budget) | settling
 
     # A warm start may bring a second plane to a row that is no longer flat.
     faces = candidate.point.faces
