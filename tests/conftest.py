@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,8 @@ if jax.__version_info__ < (0, 11):
     _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of lasting objects, which frequent collections would visit again and again.
+gc.set_threshold(200_000, *gc.get_threshold()[1:])
 
 settings.register_profile(
     "seeded",

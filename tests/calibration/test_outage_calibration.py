@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -98,3 +99,11 @@ def test_a_checkpoint_notices_other_outages_and_other_limits(layer, errors, tmp_
     for other in (system_of([0, 1]), system_of(outage_limits=LIMITS + 1)):
         with pytest.raises(dj.InputError, match="differs in: system"):
             dj.calibrate(dj.DRCCLayer(other, "structured"), errors, **keywords)
+
+
+def test_a_stored_file_of_version_2_opens(errors):
+    loaded = dj.load_calibration(Path(__file__).with_name("calibration_v2.json"))
+    assert loaded.system.outages.tolist() == [0, 1, 2, 3, 4]
+    held = rebuilt(loaded.system, loaded.solution, errors)[1]
+    np.testing.assert_array_equal(dj.reliability(loaded.system, loaded.solution, errors).held, held)
+    assert held.mean() > 0.95
