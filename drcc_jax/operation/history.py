@@ -30,7 +30,7 @@ class History:
         features: rows by any number of columns, for the model. A row may hold only what is known
             when it is dispatched.
         times: the start of each row. Gaps are allowed, and so is the hour that a local clock
-            repeats. Times with a zone are kept in UTC. By default, the dates that index a DataFrame.
+            repeats. Times with a zone are kept in UTC. By default, a DataFrame's own dates.
         sites: a name for each column of ``errors``.
 
     >>> History([[1.0], [-2.0], [0.5]], [[30.0], [35.0], [20.0]])[1:]
