@@ -18,17 +18,10 @@ from drcc_jax.counting.outages import count_outages, count_outages_traced
 from drcc_jax.counting.traced import count_traced
 from drcc_jax.exceptions import InputError
 from drcc_jax.opf.solution import PerConstraint, Solution
+from drcc_jax.opf.solution_views import LIMIT_NAMES
 from drcc_jax.opf.system import System
 
 # In the order of the fields of PerConstraint.
-_LABELS = (
-    "maximum output",
-    "minimum output",
-    "up reserve",
-    "down reserve",
-    "forward flow",
-    "reverse flow",
-)
 
 
 class AfterOutage(NamedTuple):
@@ -73,7 +66,7 @@ class Reliability:
         grid = self.system.grid
         elements = [grid.generators.names] * 4 + [grid.branches.names] * 2
         broken = [("power balance", float(self.balance))] if self.balance < 1 else []
-        for label, names, shares in zip(_LABELS, elements, self.by_constraint, strict=True):
+        for label, names, shares in zip(LIMIT_NAMES, elements, self.by_constraint, strict=True):
             shares = np.asarray(shares)
             rows = np.flatnonzero(shares < 1)
             broken += [(f"{names[row]}: {label}", float(shares[row])) for row in rows]
@@ -81,7 +74,7 @@ class Reliability:
             shares, lost = map(np.asarray, self.after_outage)
             for side, row in np.argwhere(shares < 1):
                 name = self.system.limit_name(row, lost[side, row])
-                broken.append((f"{name}: {_LABELS[4 + side]}", float(shares[side, row])))
+                broken.append((f"{name}: {LIMIT_NAMES[4 + side]}", float(shares[side, row])))
         return sorted(broken, key=lambda item: item[1])[:count]
 
 
