@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from drcc_jax.arrays import Scalar
 from drcc_jax.backends.control import in_any_item, per_device
 from drcc_jax.backends.program import Program, Settings, program_for
+from drcc_jax.backends.records import State
 from drcc_jax.exceptions import InputError, SolveError
 from drcc_jax.opf.assembly import blanked
 from drcc_jax.opf.solution import PerConstraint, Solution, Status, Term, first_failure
@@ -114,7 +115,7 @@ class DRCCLayer:
         pmax: ArrayLike | None = None,
         outage_limits: ArrayLike | None = None,
         parameters: Mapping[str, ArrayLike] | None = None,
-        warm_start: Solution | None = None,
+        warm_start: Solution | State | None = None,
     ) -> Solution:
         """Solve one problem. The result is differentiable in every numeric argument.
 
@@ -132,15 +133,18 @@ class DRCCLayer:
             pmin, pmax: by generator row, MW. They may be equal.
             outage_limits: by branch row, MW: the limits after the system's outages.
             parameters: by name, values of the CVXPY parameters in ``constraints`` and ``cost``.
-            warm_start: this layer's solution of a nearby problem.
+            warm_start: this layer's solution of a nearby problem, or only its ``state``.
 
         Raises:
             InputError: for a wrong shape, or with ``throw`` for an invalid value.
             SolveError: with ``throw``, if there is no checked answer. Under ``jit`` or ``vmap``
                 JAX wraps it in its own runtime error, with the same message.
         """
-        if warm_start is not None and not isinstance(warm_start, Solution):
-            raise InputError("warm_start must be a Solution that this layer returned.")
+        state = warm_start.state if isinstance(warm_start, Solution) else warm_start
+        if not isinstance(state, State | None):
+            raise InputError(
+                "warm_start must be a Solution that this layer returned, or its state."
+            )
         given = (
             *(mu, sigma_sqrt, radius, multiplier, forecast, load, line_limits),
             *(linear_cost, quadratic_cost, reserve_cost, reserve_cost_down),
@@ -151,7 +155,7 @@ class DRCCLayer:
         inputs = program.checker.as_arrays(given)
         if throw:
             program.checker.raise_for_bad_values(inputs)
-        solution = program(inputs, warm_start and warm_start.state, throw)
+        solution = program(inputs, state, throw)
         if not throw:
             return solution
         if isinstance(solution.status, jax.core.Tracer):

@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from drcc_jax.arrays import Array, PyTree
 from drcc_jax.backends.control import either, per_device
-from drcc_jax.backends.found import Found, overflows, resized
+from drcc_jax.backends.found import Found, resized
 from drcc_jax.backends.precision import in_float64
 from drcc_jax.opf.lines import Lines, Slots
 from drcc_jax.opf.model import Instance
@@ -49,7 +49,8 @@ def differentiable_optimum(
         in_all, in_usual = (functools.partial(function, n) for n in (every_slot, usual_slots))
         if usual_slots == every_slot:
             return in_all
-        return either(overflows(lax.stop_gradient(found.point), usual_slots), in_all, in_usual)
+        # Where more than the usual slots are in use, the rows that bind come first.
+        return either(jnp.any(found.point.faces[:, usual_slots] > 0), in_all, in_usual)
 
     # Jitted to keep the grid's constants inside, where a linear solve under shard_map needs them.
     @jax.jit

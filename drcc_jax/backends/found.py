@@ -38,19 +38,24 @@ class WorkingSet(NamedTuple):
         return cls(np.asarray(ids, np.int32), point, np.zeros(slots))
 
 
-class WarmStart(NamedTuple):
-    working: WorkingSet
-    usable: Array
-
-
 class Found(NamedTuple):
-    """A checked optimum, or else a blank point. ``flows`` are the rows' f and t there."""
+    """A checked optimum, or else a blank point.
+
+    Attributes:
+        flows: the rows' f and t there.
+        record: all the other fields as one vector.
+    """
 
     slots: Slots
     point: Point
     tilt: Array
     flows: Array
     verdict: Verdict
+    record: Array
+
+    @property
+    def working(self) -> WorkingSet:
+        return WorkingSet(self.slots.ids, self.point, self.tilt)
 
 
 def overflows(point: Point, slots: int) -> Array:

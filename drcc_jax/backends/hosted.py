@@ -3,18 +3,20 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from drcc_jax.arrays import Floats, Integers
-from drcc_jax.backends.callback import on_host, packed
-from drcc_jax.backends.found import Found, WarmStart, WorkingSet, resize, resized
+from drcc_jax.backends.callback import on_host
+from drcc_jax.backends.found import Found, resize, resized
 from drcc_jax.backends.kernel import entries
 from drcc_jax.backends.kernel.structures import FALLBACK, ITERATIONS, ROUGH, STATUS, UNSOLVED
+from drcc_jax.backends.network import network_of
+from drcc_jax.backends.packing import Layout, packed
 from drcc_jax.backends.precision import jit_float64
-from drcc_jax.backends.records import Records
+from drcc_jax.backends.records import State
 from drcc_jax.backends.seed import Seed
 from drcc_jax.backends.steps import Prepare, Search
+from drcc_jax.opf.assembly import Verdict
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Instance
 from drcc_jax.opf.reduced import ConicAnswer, Point, Reduced
@@ -23,6 +25,7 @@ from drcc_jax.opf.status import Status
 ConicSolver = Callable[[Reduced, Floats], tuple[ConicAnswer, Status]]
 
 _SOLVED, _STALLED = int(Status.SOLVED), int(Status.STALLED)
+_ROUGH = Verdict.of(Status.SOLVED)._replace(status=np.array(ROUGH))
 _LAYER_ROUNDS = 10
 _FALLBACK_ROUNDS = 60
 # The second is for hundreds of units whose costs nearly tie.
@@ -41,8 +44,9 @@ class HostedSolver:
     def __init__(self, lines: Lines, seed: Seed, first: ConicSolver | None, fallback: bool) -> None:
         self._lines, self._capacity = lines, seed.capacity
         self._first, self._fallback = first, fallback
-        self._records = Records(lines, seed.instance, seed.slots)
-        self._network = self._records.network(seed.ids[: seed.likely])
+        self._records = seed.records
+        self._instances = Layout((seed.instance, np.True_))
+        self._network = network_of(lines, seed.records.sizes, seed.ids[: seed.likely])
 
     def compiled_search(self, prepare: Prepare) -> Search:
         return jit_float64(lambda inputs, start: self._traced_search(*prepare(inputs)[::2], start))
@@ -52,17 +56,16 @@ class HostedSolver:
 
     def solve(self, instance: Instance, found: Found, right: Point) -> Point:
         records = self._records
-        vectors = packed((instance, True)), records.record(found), records.vector(right)
-        return records.point(on_host(self._pseudo_solve, records.points.size, *vectors))
+        vectors = packed((instance.in_full(), True)), found.record, records.vector(right)
+        return records.point(on_host(self._pseudo_solve, records.point_size, *vectors))
 
     def _traced_search(
-        self, instance: Instance, valid: jax.Array, warm_start: WarmStart | None
+        self, instance: Instance, valid: jax.Array, start: State | None
     ) -> jax.Array:
-        records, vectors = self._records, [packed((instance, valid))]
-        if warm_start is not None:
-            status = jnp.where(warm_start.usable, _SOLVED, _STALLED)
-            vectors.append(records.record(records.started(warm_start.working, status)))
-        return on_host(self._search, records.records.size, *vectors)
+        starts = [] if start is None else [start.bits.ravel()]
+        return on_host(
+            self._search, self._records.size, packed((instance.in_full(), valid)), *starts
+        )
 
     def _pseudo_solve(
         self, changes: Floats, instances: Floats, records: Floats, right: Floats
@@ -108,9 +111,10 @@ class HostedSolver:
     ) -> None:
         """Let ``solver`` answer for as long as the kernel asks for at most ``size`` rows."""
         lines, records = self._lines, self._records
-        instance, _ = records.instances.unpacked(vector)
+        instance, _ = self._instances.unpacked(vector)
         for _ in range(rounds):
-            ids = records.found(record).slots.ids
+            before = records.found(record)
+            ids = before.slots.ids
             count = np.count_nonzero(ids >= 0)
             if record[STATUS] != UNSOLVED or count > (size or count):
                 return
@@ -122,10 +126,9 @@ class HostedSolver:
                 record[STATUS] = status
                 return
             point, tilt = answer.as_point(problem, factors)
-            point = resized(lines, point, records.slots, -1.0)
-            rough = WorkingSet(ids, point, resize(tilt, records.slots, 0.0))
-            start = records.record(records.started(rough, np.array(ROUGH)))
-            self._resume(vector, np.asarray(start), record, own=False)
+            point, tilt = resized(lines, point, len(ids), -1.0), resize(tilt, len(ids), 0.0)
+            rough = records.written(before.slots, point, tilt, before.flows, _ROUGH)
+            self._resume(vector, np.asarray(rough.record), record, own=False)
 
     def _resume(self, vector: Floats, start: Floats, record: Floats, own: bool) -> None:
         steps = record[ITERATIONS]

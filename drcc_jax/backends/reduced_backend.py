@@ -8,14 +8,15 @@ import numpy as np
 
 from drcc_jax.arrays import PyTree
 from drcc_jax.backends.derivative import differentiable_optimum
-from drcc_jax.backends.found import Found, WarmStart, WorkingSet
+from drcc_jax.backends.found import Found
+from drcc_jax.backends.packing import as_bits
+from drcc_jax.backends.records import State
 from drcc_jax.backends.seed import Seed
 from drcc_jax.backends.steps import Prepare, Search
 from drcc_jax.opf.assembly import Optimum
 from drcc_jax.opf.lines import Lines
 from drcc_jax.opf.model import Accounts, Instance
 from drcc_jax.opf.reduced import Point, multipliers, without_opposed_prices
-from drcc_jax.opf.status import Status
 
 _HOLDS_RESERVE = 1e-9
 # The multiplications that a second, smaller set of slots must save to repay compiling it.
@@ -24,7 +25,7 @@ _WORTH_TWO_SIZES = 100_000
 
 class Solver(Protocol):
     def compiled_search(self, prepare: Prepare, /) -> Search:
-        """The warm start is a :class:`WarmStart` or None."""
+        """The warm start is a :class:`State` or None."""
 
     def found(self, instance: Instance, result: PyTree, /) -> Found:
         """Read the search's result."""
@@ -35,28 +36,30 @@ class Solver(Protocol):
 
 class ReducedBackend:
     def __init__(self, lines: Lines, seed: Seed, solver: Solver) -> None:
-        self._lines, self._solver = lines, solver
-        blank = WorkingSet.blank(lines, seed.instance, np.full(seed.slots, -1))
-        self._state_shapes = jax.tree.map(np.shape, WarmStart(blank, np.array(False)))
+        self._lines, self._solver, self._records = lines, solver, seed.records
         usual = min(2 * seed.capacity + 8, seed.slots)
         saved = (seed.slots - usual) * len(lines.system.buses) ** 2
         self._usual_slots = usual if saved > _WORTH_TWO_SIZES else seed.slots
 
     def compiled_search(self, prepare: Prepare) -> Search:
-        search, shapes = self._solver.compiled_search(prepare), self._state_shapes
+        search, records = self._solver.compiled_search(prepare), self._records
         # Another layer's solution is no help, and no error.
-        return lambda inputs, start: search(
-            inputs, start if jax.tree.map(np.shape, start) == shapes else None
-        )
+        return lambda inputs, start: search(inputs, start if records.reads(start) else None)
 
     def optimum(self, instance: Instance, accounts: Accounts, result: PyTree) -> Optimum:
         lines, units = self._lines, self._lines.model.units
         found = self._solver.found(jax.lax.stop_gradient(instance), result)
-        working = WorkingSet(found.slots.ids, found.point, found.tilt)
+        state = State(as_bits(found.record), self._records.sizes)
         if units.movable:
             local = jax.lax.stop_gradient(lines.local(instance, len(found.tilt)))
             signed = without_opposed_prices(local, found.point.local)
-            found = found._replace(point=found.point._replace(local=signed))
+            found = self._records.written(
+                found.slots,
+                found.point._replace(local=signed),
+                found.tilt,
+                found.flows,
+                found.verdict,
+            )
         value, point = differentiable_optimum(
             lines, self._solver.solve, self._usual_slots, instance, found
         )
@@ -76,5 +79,5 @@ class ReducedBackend:
             row_prices=multipliers(point.faces).sum(axis=0),
             balance_prices=point.balance[0],
             verdict=found.verdict,
-            state=WarmStart(working, found.verdict.status == Status.SOLVED.value),
+            state=state,
         )

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from drcc_jax.arrays import Array, Integers
-from drcc_jax.backends.callback import packed
 from drcc_jax.backends.kernel import entries
+from drcc_jax.backends.network import network_of, sizes_of
+from drcc_jax.backends.packing import packed
 from drcc_jax.backends.records import Records
 from drcc_jax.opf.excess import flow_moments, intact_excess
 from drcc_jax.opf.inputs import Inputs
@@ -27,18 +28,23 @@ class Seed(NamedTuple):
     Attributes:
         ids: the ``capacity`` rows that are likeliest to bind, the likeliest first.
         likely: how many of them are worth carrying from the start.
-        slots: the most binding rows that a result can hold.
+        records: the form of a result.
         instance: a nominal problem, which has the shapes of every other.
     """
 
     ids: Integers
     likely: int
-    slots: int
+    records: Records
     instance: Instance
 
     @property
     def capacity(self) -> int:
         return len(self.ids)
+
+    @property
+    def slots(self) -> int:
+        """The most binding rows that a result can hold."""
+        return self.records.sizes.slots
 
 
 def seed(lines: Lines, capacity: int | None, can_grow: bool) -> Seed:
@@ -46,15 +52,18 @@ def seed(lines: Lines, capacity: int | None, can_grow: bool) -> Seed:
     system = lines.system
     spread = np.diag(_NOMINAL_SPREAD * np.abs(system.forecast))
     instances = [
-        lines.model.instance(Inputs(np.zeros(len(spread)), spread, 1.0, multiplier))[0]
+        lines.model.instance(Inputs(np.zeros(len(spread)), spread, 1.0, multiplier))[0].in_full()
         for multiplier in (0.0, _NOMINAL_MULTIPLIER)
     ]
     # At a regular optimum no more rows bind than there are variables, overloads among them.
     units = lines.model.units.count
     enough = min((2 + lines.has_outages) * units + 32, _MOST_SLOTS)
     enough += lines.soft * min(lines.limit_count, _MOST_SLOTS)
-    records = Records(lines, instances[0], min(enough, lines.row_count))
-    network, record = records.network(np.zeros(0, int)), np.empty((1, records.records.size))
+    records = Records(sizes_of(lines, instances[0], min(enough, lines.row_count)))
+    network, record = (
+        network_of(lines, records.sizes, np.zeros(0, int)),
+        np.empty((1, records.size)),
+    )
     binding: list[int] = []
     closeness = np.full(2 * lines.branch_count, -np.inf)
     for instance in instances:
@@ -76,7 +85,8 @@ def seed(lines: Lines, capacity: int | None, can_grow: bool) -> Seed:
     capacity = min(capacity or usual, lines.row_count)
     ids = np.array((ranking + [-1] * (capacity - len(ranking)))[:capacity], np.int32)
     slots = min(max(enough, 4 * capacity), lines.row_count)
-    return Seed(ids, min(likely, capacity, len(ranking)), slots, instances[-1])
+    records = Records(sizes_of(lines, instances[0], slots))
+    return Seed(ids, min(likely, capacity, len(ranking)), records, instances[-1])
 
 
 def _closeness(lines: Lines, instance: Instance, x: Array) -> Array:

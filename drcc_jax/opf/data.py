@@ -19,6 +19,7 @@ class Data(NamedTuple):
 
     Attributes:
         unit_kappa, line_kappa: multiplier · radius, for a unit's four limits and a branch's two.
+            One number for all has shape (1, 1), which spares its derivative long sums.
         forecast, load, fixed_injection: by site, by bus and by bus.
         flow_limits: by state (intact, then after any outage), direction and branch.
         shift_flows: by branch, what phase shifters drive.
@@ -110,8 +111,8 @@ def _kappas(
 ) -> tuple[Array, Array]:
     branches = len(units.system.power_flow.shift_flows)
     if not isinstance(multiplier, PerConstraint):
-        kappa = radius * multiplier
-        return xp.broadcast_to(kappa, (4, units.count)), xp.broadcast_to(kappa, (2, branches))
+        kappa = xp.reshape(radius * multiplier, (1, 1))
+        return kappa, kappa
     of_units = radius * xp.stack([units.of_generators(part) for part in multiplier[:4]])
     if units.soft:
         # What no generator balances is as far from safe as the most careful generator.

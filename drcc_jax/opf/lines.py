@@ -104,12 +104,13 @@ class Lines:
     def reduced(self, instance: Instance, slots: Slots) -> Reduced:
         """The problem with only these rows."""
         branch, direction, _, limit = self.places(slots.ids)
+        kappa = instance.kappa.ravel()
         rows = equations.line_limits(
             instance.errors,
             _take(self._flow.branch_island, branch),
             self.of_rows(self.system.site_factors, slots),
             self.of_rows(instance.base_flows, slots),
-            _take(instance.kappa.ravel(), direction * self.branch_count + branch),
+            kappa if kappa.size == 1 else _take(kappa, direction * self.branch_count + branch),
             _take(instance.limits.ravel(), limit),
         )
         used = self._used(instance, slots.ids)

@@ -36,6 +36,10 @@ class Instance(NamedTuple):
     limits: Array
     penalty: Scalar
 
+    def in_full(self) -> "Instance":
+        """With a ``kappa`` for each limit, so that every call of a layer has the same shapes."""
+        return self._replace(kappa=xp.broadcast_to(self.kappa, self.limits.shape[1:]))
+
 
 class Accounts(NamedTuple):
     """What else turns an optimum into a solution. ``reserves`` are up and down, for d = 1."""

@@ -159,11 +159,12 @@ def local_excess(local: Local, x: Array) -> Array:
 
 def lagrangian(problem: Reduced, point: Point, flows: Array) -> Array:
     """The Lagrangian, given ``flows``: the rows' f and t at ``point.x``."""
-    local = problem.local
+    local, prices = problem.local, multipliers(point.local)
     imbalance = injections(local, point.x) @ local.balance.T - problem.targets
     return (
         objective(local, point.x)
-        + xp.sum(multipliers(point.local) * local_excess(local, point.x))
+        + xp.sum(prices * local.normals * point.x[:, None])
+        - xp.sum(prices * local.bounds)
         + xp.sum(multipliers(point.faces) * problem.rows.faces(*flows))
         + xp.sum(point.balance * imbalance)
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import drcc_jax as dj
-from tests.layer.systems import BACKENDS, PAPER, approx, layer_for
+from tests.layer.systems import BACKENDS, PAPER, ROUTES, approx, layer_for
 
 each_backend = pytest.mark.parametrize("backend", BACKENDS)
 
@@ -79,6 +79,16 @@ def test_scan_with_warm_starts_and_x64_off(backend):
     np.testing.assert_allclose(path.generation, expected, rtol=2e-7)
     np.testing.assert_allclose(gradient, np.insert(slopes, 2, 0), rtol=1e-5)
     assert path.residual[path.ok].max() < 1e-8
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_state_alone_is_a_warm_start_and_one_of_zeros_is_none(route):
+    cold = solve(route, 3.1)
+    warm = solve(route, 3.1, warm_start=solve(route, 3.0).state)
+    blank = solve(route, 3.1, warm_start=jax.tree.map(np.zeros_like, cold))
+    np.testing.assert_allclose(warm.generation, cold.generation, rtol=1e-9)
+    assert 0 < warm.iterations <= 4 and warm.cost == approx(cold.cost, rel=1e-10)
+    assert (blank.iterations, blank.cost) == (cold.iterations, cold.cost)
 
 
 def test_nested_vmap_and_second_derivative_with_x64_off():

@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 
 from drcc_jax.arrays import Floats, PyTree
-from drcc_jax.backends.callback import Layout, on_host, packed
+from drcc_jax.backends.callback import on_host
 from drcc_jax.backends.conic.layer import Canonical, CheckedLayer
 from drcc_jax.backends.conic.newton import pseudo_solve
+from drcc_jax.backends.packing import Layout, packed
 from drcc_jax.backends.precision import in_float64
 
 

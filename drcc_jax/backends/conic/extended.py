@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from drcc_jax.arrays import Array, Floats, Scalar, xp
-from drcc_jax.backends.callback import Layout, on_host, packed
+from drcc_jax.backends.callback import on_host
 from drcc_jax.backends.conic.dear import PRICE_CAPS, Remainder, all_at_rest, capped
 from drcc_jax.backends.conic.derivative import differentiable_optimum
 from drcc_jax.backends.conic.layer import Canonical, CheckedLayer
 from drcc_jax.backends.conic.newton import Polished, solve_and_polish
 from drcc_jax.backends.conic.reduced_model import ConicData, ConicModel
 from drcc_jax.backends.conic.user_terms import UserTerms
+from drcc_jax.backends.packing import Layout, packed
 from drcc_jax.backends.precision import jit_float64
 from drcc_jax.backends.seed import Seed
 from drcc_jax.backends.steps import Prepare, Search

@@ -12,7 +12,7 @@ from cvxpylayers.interfaces.base import SolverInterface
 from cvxpylayers.jax import CvxpyLayer
 
 from drcc_jax.arrays import Array, Floats, PyTree, xp
-from drcc_jax.backends.callback import Layout, on_host, packed
+from drcc_jax.backends.callback import on_host
 from drcc_jax.backends.conic.cone_program import (
     ConeProgram,
     Cones,
@@ -21,6 +21,7 @@ from drcc_jax.backends.conic.cone_program import (
     solve_with_clarabel,
 )
 from drcc_jax.backends.conic.reduced_model import CANONICALISING
+from drcc_jax.backends.packing import Layout, packed
 from drcc_jax.grid.flow_solver import SparseMap
 
 _TOLERANCE = 1e-8

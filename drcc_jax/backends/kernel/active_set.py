@@ -25,6 +25,7 @@ from drcc_jax.backends.kernel.structures import (
     Local,
     Point,
     Problem,
+    copy,
     larger,
     mix,
 )
@@ -151,10 +152,9 @@ def solve(
 ) -> None:
     """The ``change`` in x, active multipliers and tilts that adds ``right`` to the residuals."""
     coupled, wanted, dy, weights = point.coupled, right.coupled, change.coupled, system.weights
-    for unit in range(weights.shape[1]):
-        for variable in range(len(right.x)):
-            change.x[variable, unit] = right.x[variable, unit]
-        for limit in range(len(weights)):
+    copy(change.x, right.x, weights.shape[1])
+    for limit in range(len(weights)):
+        for unit in range(weights.shape[1]):
             change.local[limit, unit] = weights[limit, unit] * right.local[limit, unit]
     add_limit_forces(normals, change.local, change.x)
     for row in range(dy.shape[1]):

@@ -2,25 +2,24 @@
 
 import math
 
-from drcc_jax.backends.kernel.jit import in_place
+import numpy as np
+
+from drcc_jax.backends.kernel.fours import NOTHING, plus
+from drcc_jax.backends.kernel.jit import allocating, in_place
 from drcc_jax.backends.kernel.structures import Floats, add_multiple, dot
 
-Four = tuple[float, float, float, float]
+
+@allocating
+def padded_lines(size: int, width: int) -> Floats:
+    """Room for :func:`add_gram`'s lines, from a cache line's edge: split loads halve its speed."""
+    room = np.empty((size + 3) * width + 8)
+    start = -np.int64(room.ctypes.data) // 8 % 8
+    return room[start : start + (size + 3) * width].reshape((size + 3, width))
 
 
 @in_place
-def _plus(sums: Four, factor: float, values: Four) -> Four:
-    return (
-        sums[0] + factor * values[0],
-        sums[1] + factor * values[1],
-        sums[2] + factor * values[2],
-        sums[3] + factor * values[3],
-    )
-
-
-@in_place
-def gram(lines: Floats, size: int, full: int, product: Floats) -> None:
-    """The upper triangle of lines · linesᵀ. From line ``full`` on, the left half is zero.
+def add_gram(lines: Floats, size: int, full: int, product: Floats) -> None:
+    """Add lines · linesᵀ's upper triangle. From line ``full`` on, the left half is zero.
 
     It works on four lines by four, so both arrays need three lines more than ``size``.
     """
@@ -32,16 +31,16 @@ def gram(lines: Floats, size: int, full: int, product: Floats) -> None:
         for left in range(0, right + 1, 4):
             a, b = lines[left, start:], lines[left + 1, start:]
             c, d = lines[left + 2, start:], lines[left + 3, start:]
-            first = second = third = fourth = (0.0, 0.0, 0.0, 0.0)
+            first = second = third = fourth = NOTHING
             for index in range(len(a)):
                 values = (e[index], f[index], g[index], h[index])
-                first, second = _plus(first, a[index], values), _plus(second, b[index], values)
-                third, fourth = _plus(third, c[index], values), _plus(fourth, d[index], values)
+                first, second = plus(first, a[index], values), plus(second, b[index], values)
+                third, fourth = plus(third, c[index], values), plus(fourth, d[index], values)
             for offset in range(4):
-                product[left, right + offset] = first[offset]
-                product[left + 1, right + offset] = second[offset]
-                product[left + 2, right + offset] = third[offset]
-                product[left + 3, right + offset] = fourth[offset]
+                product[left, right + offset] += first[offset]
+                product[left + 1, right + offset] += second[offset]
+                product[left + 2, right + offset] += third[offset]
+                product[left + 3, right + offset] += fourth[offset]
 
 
 @in_place

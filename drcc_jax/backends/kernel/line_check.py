@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from drcc_jax.backends.kernel.dense import add_gram, padded_lines
 from drcc_jax.backends.kernel.flows import add_product, solve_angles
 from drcc_jax.backends.kernel.jit import allocating, in_place
 from drcc_jax.backends.kernel.structures import (
@@ -13,6 +14,7 @@ from drcc_jax.backends.kernel.structures import (
     Network,
     add_multiple,
     dot,
+    fill,
     larger,
     zeros,
 )
@@ -36,11 +38,16 @@ def exposures(network: Network, instance: Instance) -> tuple[Floats, Floats]:
         for branch in range(branches):
             floors[branch] = _expose(network.site_factors[branch], across, exposure[branch])
         return exposure, floors
+    lines, product = padded_lines(sites, (sites + 7) // 8 * 8), zeros(sites + 3, sites + 3)
+    fill(lines, 0.0)
+    for site in range(sites):
+        add_multiple(lines[site, :sites], 1.0, across[site])
+    add_gram(lines, sites, sites, product)
     largest = 0.0
     for site in range(sites):
         total = 0.0
         for other in range(sites):
-            total += abs(dot(across[site], across[other]))
+            total += abs(product[other, site] if other < site else product[site, other])
         largest = larger(largest, total)
     add_multiple(floors, -largest, network.site_norms)
     return exposure, floors
@@ -88,22 +95,23 @@ def check_lines(
     for limit in range(len(excess)):
         excess[limit] += instance.limits[limit]
         record[limit], worst[limit] = excess[limit] - COINCIDENCE, -1
+    means, deviations, norms = table[_MEAN], table[_DEVIATION], table[_NORM]
     for branch in range(branches):
-        mean, deviation = instance.base_flows[branch] + moments[branch, 0], moments[branch, 1]
-        norm = math.sqrt(deviation**2 + abs(floors[branch]))
-        for direction in range(2):
-            row, flow = direction * branches + branch, -mean if direction else mean
-            kappa = instance.kappa[direction, branch]
-            if floors[branch] < 0 and not flow + kappa * norm <= record[row]:
+        means[branch] = instance.base_flows[branch] + moments[branch, 0]
+        deviations[branch] = moments[branch, 1]
+    for branch in range(branches):
+        norms[branch] = math.sqrt(deviations[branch] ** 2 + abs(floors[branch]))
+    for direction in range(2):
+        kappa, sign = instance.kappa[direction], 1.0 - 2 * direction
+        for branch in range(branches):
+            row, flow = direction * branches + branch, sign * means[branch]
+            if flow + kappa[branch] * norms[branch] <= record[row]:
+                continue
+            if floors[branch] < 0:
                 floors[branch] = _expose(network.site_factors[branch], instance.across, exposure[0])
-                norm = math.sqrt(deviation**2 + floors[branch])
-            if not flow + kappa * norm <= record[row]:
-                record[row], worst[row] = flow + kappa * norm, row
-        table[_MEAN, branch], table[_DEVIATION, branch], table[_NORM, branch] = (
-            mean,
-            deviation,
-            norm,
-        )
+                norms[branch] = math.sqrt(deviations[branch] ** 2 + floors[branch])
+            if not flow + kappa[branch] * norms[branch] <= record[row]:
+                record[row], worst[row] = flow + kappa[branch] * norms[branch], row
     _check_outages(
         network.outages,
         network.outage_factors,
@@ -131,6 +139,8 @@ def _check_outages(
     means, deviations, norms = table[_MEAN], table[_DEVIATION], table[_NORM]
     branches = len(means)
     forward, reverse = record[:branches], record[branches:]
+    if not len(outages):
+        return
     doubts = zeros(2, branches)
     # This pass over all pairs runs in vector registers, and leaves few limits to look at.
     for outage in range(len(outages)):

@@ -13,14 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drcc_jax.backends.kernel.dense import cholesky, cholesky_solve, gram
+from drcc_jax.backends.kernel.dense import add_gram, cholesky, cholesky_solve, padded_lines
+from drcc_jax.backends.kernel.fours import NOTHING, Four, four, inner, plus, put_four, take_four
 from drcc_jax.backends.kernel.jit import allocating, in_place
 from drcc_jax.backends.kernel.structures import (
     Floats,
     Integers,
     Problem,
-    add_multiple,
-    dot,
     fill,
     zeros,
 )
@@ -34,21 +33,25 @@ from drcc_jax.backends.method import (
 FIRST, SLOPE, WEIGHT, E11, E12, E22 = range(6)
 # The lines of ``NewtonSystem.pivots``.
 _ROOT_P, _ROOT_D, _P_ON_D, _Y_ON_P, _PIVOT_Y, _OWN_P = range(6)
+_PANEL_UNITS = 264
 
 
 class NewtonSystem(NamedTuple):
     """The caller sets ``weights``, and ``coupling`` for the rows.
 
     Attributes:
-        places: where each of J's lines is in ``jacobian``, or −1; then how many there are.
-        jacobian: J·M^-½. Its Gram matrix stays positive semidefinite in floating point.
+        places: where each of J's lines is in ``panel``, or −1; then how many there are.
+        panel: as many columns of J·M^-½ as a cache holds. A sum of their Gram matrices stays
+            positive semidefinite in floating point.
     """
 
+    factors: Floats
+    responds: Floats
     weights: Floats
     coupling: Floats
     pivots: Floats
     places: Integers
-    jacobian: Floats
+    panel: Floats
     schur: Floats
     scratch: Floats
 
@@ -58,14 +61,17 @@ def newton_system(problem: Problem) -> NewtonSystem:
     limits, units = problem.local.bounds.shape
     count = len(problem.factors)
     padded = 2 * count + 3
+    half = (units + 7) // 8 * 8 if units < _PANEL_UNITS else _PANEL_UNITS
     return NewtonSystem(
+        problem.factors,
+        problem.local.responds,
         zeros(limits, units),
         zeros(6, count),
         zeros(6, units),
         np.empty(2 * count + 1, np.int64),
-        np.empty((padded, 2 * units)),
+        padded_lines(2 * count, 2 * half),
         np.empty((padded, padded)),
-        zeros(2, 2 * (units + count)),
+        zeros(4, units + 2 * count),
     )
 
 
@@ -119,7 +125,7 @@ def _factorise_units(
 def factorise(problem: Problem, system: NewtonSystem, price: float) -> None:
     """``price`` is the size of the multipliers, by which the regularisation is scaled."""
     local, factors = problem.local, problem.factors
-    weights, coupling, pivots, places, jacobian, schur, _ = system
+    _, _, weights, coupling, pivots, places, _, schur, _ = system
     count, units = factors.shape
     _factorise_units(local.quadratic, local.normals, weights, PRIMAL_REGULARISATION * price, pivots)
     for island in range(problem.rows.shape[1], count):
@@ -127,30 +133,17 @@ def factorise(problem: Problem, system: NewtonSystem, price: float) -> None:
         coupling[E11, island] = coupling[E22, island] = DUAL_REGULARISATION / price
 
     size = full = 0
-    root_p, root_d, p_on_d, responds = (
-        pivots[_ROOT_P],
-        pivots[_ROOT_D],
-        pivots[_P_ON_D],
-        local.responds,
-    )
     for side in range(2):
         full = size
         for row in range(count):
-            on_p = coupling[FIRST, row] if side == 0 else 0.0
-            on_d = on_p * coupling[SLOPE, row] if side == 0 else coupling[WEIGHT, row]
-            places[side * count + row] = -1
-            if on_p != 0 or on_d != 0 or coupling[E12, row] != 0:
-                places[side * count + row] = size
-                of_p, of_d, factor = jacobian[size, :units], jacobian[size, units:], factors[row]
-                for unit in range(units):
-                    of_p[unit] = on_p * factor[unit] * root_p[unit]
-                for unit in range(units):
-                    mixed = on_d * responds[unit] - on_p * p_on_d[unit]
-                    of_d[unit] = mixed * factor[unit] * root_d[unit]
-                size += 1
+            used = coupling[WEIGHT if side else FIRST, row] != 0 or coupling[E12, row] != 0
+            places[side * count + row] = size if used else -1
+            size += used
     places[2 * count] = size
-    fill(jacobian[size : size + 3], 0.0)
-    gram(jacobian, size, full, schur)
+    fill(schur[: size + 3], 0.0)
+    for start in range(0, units, _PANEL_UNITS):
+        _fill_panel(system, start, full)
+        add_gram(system.panel, size, full, schur)
     for row in range(count):
         first, second = places[row], places[count + row]
         if first >= 0:
@@ -166,35 +159,92 @@ def factorise(problem: Problem, system: NewtonSystem, price: float) -> None:
 
 
 @in_place
+def _fill_panel(system: NewtonSystem, start: int, full: int) -> None:
+    """The columns of J·M^-½ for the units from ``start`` on: those of p, then those of d."""
+    coupling, pivots, places, panel = system.coupling, system.pivots, system.places, system.panel
+    count, half = len(system.factors), panel.shape[1] // 2
+    root_p, root_d = pivots[_ROOT_P, start:], pivots[_ROOT_D, start:]
+    p_on_d, responds = pivots[_P_ON_D, start:], system.responds[start : start + half]
+    units, size = len(responds), places[2 * count]
+    for line in range(2 * count):
+        if places[line] < 0:
+            continue
+        row = line if line < count else line - count
+        of_p, of_d = panel[places[line], :half], panel[places[line], half:]
+        factor = system.factors[row, start:]
+        on_p = coupling[FIRST, row] if line < count else 0.0
+        on_d = on_p * coupling[SLOPE, row] if line < count else coupling[WEIGHT, row]
+        # The zeros of a second line are read only where it shares a block with a first.
+        for unit in range(units if places[line] < full + 3 else 0):
+            of_p[unit] = on_p * factor[unit] * root_p[unit]
+        for unit in range(units):
+            mixed = on_d * responds[unit] - on_p * p_on_d[unit]
+            of_d[unit] = mixed * factor[unit] * root_d[unit]
+        for unit in range(units, half):
+            of_p[unit] = of_d[unit] = 0.0
+    fill(panel[size : size + 3], 0.0)
+
+
+@in_place
+def _mixed(slopes: Four, responds: float, p_on_d: float, factors: Four) -> Four:
+    """First lines' entries for d, with p eliminated. Their terms may cancel, so they meet first."""
+    return (
+        (slopes[0] * responds - p_on_d) * factors[0],
+        (slopes[1] * responds - p_on_d) * factors[1],
+        (slopes[2] * responds - p_on_d) * factors[2],
+        (slopes[3] * responds - p_on_d) * factors[3],
+    )
+
+
+@in_place
 def solve(system: NewtonSystem, x: Floats, y: Floats) -> None:
     """Replace right_x and right_y, of shape (2, rows + islands), by dx and dy."""
-    _, coupling, pivots, places, jacobian, schur, scratch = system
-    units, count = x.shape[1], coupling.shape[1]
-    half, dy = scratch[0, : 2 * units], scratch[1, : places[2 * count]]
-    half_p, half_d, right_y = half[:units], half[units:], x[len(x) - 1]
+    factors, responds, _, coupling, pivots, places, _, schur, scratch = system
+    count, units = factors.shape
+    by_line = scratch[3, : 2 * count]
+    of_p, of_d, dy, right_y = x[0], x[1], scratch[2, : places[2 * count]], x[len(x) - 1]
+    on_p, on_d, p_on_d = scratch[0, :units], scratch[1, :units], pivots[_P_ON_D]
     for unit in range(units):
-        right_p = x[0, unit] - pivots[_Y_ON_P, unit] * right_y[unit]
-        half_p[unit] = right_p * pivots[_ROOT_P, unit]
-        half_d[unit] = (x[1, unit] - pivots[_P_ON_D, unit] * right_p) * pivots[_ROOT_D, unit]
+        of_p[unit] -= pivots[_Y_ON_P, unit] * right_y[unit]
+    for unit in range(units):
+        of_d[unit] -= p_on_d[unit] * of_p[unit]
+    for unit in range(units):
+        on_p[unit] = of_p[unit] * pivots[_ROOT_P, unit] ** 2
+    for unit in range(units):
+        on_d[unit] = of_d[unit] * pivots[_ROOT_D, unit] ** 2
+    for row in range(0, count, 4):
+        slopes, along, across = take_four(coupling[SLOPE], row), NOTHING, NOTHING
+        for unit in range(units):
+            column = four(factors, row, unit)
+            mixed = _mixed(slopes, responds[unit], p_on_d[unit], column)
+            along = plus(plus(along, on_p[unit], column), on_d[unit], mixed)
+            across = plus(across, responds[unit] * on_d[unit], column)
+        put_four(by_line[:count], row, along)
+        put_four(by_line[count:], row, across)
     for side in range(2):
         for row in range(count):
-            place = places[side * count + row]
-            if place >= 0:
-                dy[place] = (
-                    dot(jacobian[place, side * units :], half[side * units :]) - y[side, row]
-                )
+            line, scale = side * count + row, coupling[WEIGHT if side else FIRST, row]
+            if places[line] >= 0:
+                dy[places[line]] = scale * by_line[line] - y[side, row]
     cholesky_solve(schur, dy)
     for side in range(2):
         for row in range(count):
-            place = places[side * count + row]
-            if place >= 0:
-                y[side, row] = dy[place]
-                add_multiple(half[side * units :], -dy[place], jacobian[place, side * units :])
-            else:
-                y[side, row] /= -coupling[E22 if side else E11, row]
+            line, scale = side * count + row, coupling[WEIGHT if side else FIRST, row]
+            alone = -y[side, row] / coupling[E22 if side else E11, row]
+            y[side, row] = dy[places[line]] if places[line] >= 0 else alone
+            by_line[line] = scale * y[side, row]
+    for row in range(0, count, 4):
+        slopes = take_four(coupling[SLOPE], row)
+        along, across = take_four(by_line[:count], row), take_four(by_line[count:], row)
+        for unit in range(units):
+            column = four(factors, row, unit)
+            mixed = _mixed(slopes, responds[unit], p_on_d[unit], column)
+            of_p[unit] -= inner(along, column)
+            of_d[unit] -= inner(along, mixed) + responds[unit] * inner(across, column)
     for unit in range(units):
-        x[1, unit] = half_d[unit] * pivots[_ROOT_D, unit]
-        x[0, unit] = half_p[unit] * pivots[_ROOT_P, unit] - pivots[_P_ON_D, unit] * x[1, unit]
+        of_d[unit] *= pivots[_ROOT_D, unit] ** 2
+    for unit in range(units):
+        of_p[unit] = of_p[unit] * pivots[_ROOT_P, unit] ** 2 - p_on_d[unit] * of_d[unit]
     if len(x) == 3:
         for unit in range(units):
             x[2, unit] = x[2, unit] / pivots[_PIVOT_Y, unit] - pivots[_Y_ON_P, unit] * x[0, unit]

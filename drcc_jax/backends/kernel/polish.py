@@ -80,13 +80,16 @@ def polish(
 
 @in_place
 def size_of(point: Point) -> float:
-    """The largest entry, tilts aside."""
-    size = 0.0
+    """The largest entry, tilts aside; NaN if any is not finite."""
+    size = nothing = 0.0
     for values in (point.x, point.local, point.coupled[:TILT]):
         for line in range(len(values)):
             for index in range(values.shape[1]):
-                size = larger(size, abs(values[line, index]))
-    return size
+                nothing += 0 * values[line, index]
+            for index in range(values.shape[1]):
+                if abs(values[line, index]) > size:
+                    size = abs(values[line, index])
+    return size + nothing
 
 
 @in_place

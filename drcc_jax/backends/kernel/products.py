@@ -1,5 +1,6 @@
 """The constraint matrix of a working set, applied in both directions."""
 
+from drcc_jax.backends.kernel.fours import NOTHING, four, inner, plus, put_four, take_four
 from drcc_jax.backends.kernel.jit import in_place
 from drcc_jax.backends.kernel.structures import Floats, fill
 
@@ -29,21 +30,23 @@ def add_limit_forces(normals: Floats, weights: Floats, force: Floats) -> None:
 @in_place
 def row_flows(factors: Floats, responds: Floats, x: Floats, flows: Floats) -> None:
     """The f and t of each row, and the sums of p and d in each island."""
-    for row in range(len(factors)):
-        f, t = 0.0, 0.0
+    for row in range(0, len(factors), 4):
+        f = t = NOTHING
         for unit in range(len(responds)):
-            f += factors[row, unit] * x[0, unit]
-            t += factors[row, unit] * x[1, unit] * responds[unit]
-        flows[0, row], flows[1, row] = f, t
+            column = four(factors, row, unit)
+            f, t = plus(f, x[0, unit], column), plus(t, x[1, unit] * responds[unit], column)
+        put_four(flows[0, : len(factors)], row, f)
+        put_four(flows[1, : len(factors)], row, t)
 
 
 @in_place
 def row_forces(factors: Floats, responds: Floats, weights: Floats, force: Floats) -> None:
     """The transpose of :func:`row_flows`."""
     fill(force, 0.0)
-    for row in range(len(factors)):
-        on_f, on_t = weights[0, row], weights[1, row]
-        if on_f != 0 or on_t != 0:
-            for unit in range(len(responds)):
-                force[0, unit] += on_f * factors[row, unit]
-                force[1, unit] += on_t * factors[row, unit] * responds[unit]
+    for row in range(0, len(factors), 4):
+        on_f = take_four(weights[0, : len(factors)], row)
+        on_t = take_four(weights[1, : len(factors)], row)
+        for unit in range(len(responds)):
+            column = four(factors, row, unit)
+            force[0, unit] += inner(on_f, column)
+            force[1, unit] += inner(on_t, column) * responds[unit]

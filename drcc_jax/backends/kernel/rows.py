@@ -21,6 +21,7 @@ from drcc_jax.backends.kernel.structures import (
     Problem,
     Sizes,
     add_multiple,
+    copy,
     dot,
     fill,
     zeros,
@@ -154,26 +155,27 @@ def carry(
     """
     fill(target.x, 0.0)
     fill(target.local, slack)
-    fill(target.coupled, 0.0)
-    for column in range(target.x.shape[1]):
-        origin, slot = column, column - sizes.units
-        if slot >= 0:
-            known = slot < len(overloads) and overloads[slot] >= 0
-            origin = sizes.units + overloads[slot] if known else -1
-        if origin < 0:
+    copy(target.x, source.x, sizes.units)
+    copy(target.local, source.local, sizes.units)
+    for slot in range(target.x.shape[1] - sizes.units):
+        column = sizes.units + slot
+        if slot >= len(overloads) or overloads[slot] < 0:
             # An idle overload rests on its bound.
             target.local[1, column] = -slack
             continue
+        origin = sizes.units + overloads[slot]
         for variable in range(len(target.x)):
             target.x[variable, column] = source.x[variable, origin]
         for limit in range(len(target.local)):
             if limit < len(source.local):
                 target.local[limit, column] = source.local[limit, origin]
     count = target.coupled.shape[1] - sizes.islands
-    for slot in range(target.coupled.shape[1]):
-        origin = slots[slot] if slot < len(slots) else -1
-        if slot >= count:
-            origin = source.coupled.shape[1] - sizes.islands + slot - count
-        for line in range(3):
-            missing = slack if line < 2 else 0.0
-            target.coupled[line, slot] = source.coupled[line, origin] if origin >= 0 else missing
+    for line in range(3):
+        coupled, before = target.coupled[line], source.coupled[line]
+        for slot in range(count):
+            coupled[slot] = slack if line < 2 else 0.0
+        for slot in range(len(slots) if len(slots) < count else count):
+            if slots[slot] >= 0:
+                coupled[slot] = before[slots[slot]]
+        for island in range(sizes.islands):
+            coupled[count + island] = before[len(before) - sizes.islands + island]

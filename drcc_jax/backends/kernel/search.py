@@ -74,6 +74,8 @@ def search(
         instance = read_instance(sizes, instances[item % len(instances)])
         record, given = read_record(sizes, records[item]), starts[item % len(starts)]
         kind = int(given[STATUS]) if len(given) and instance.valid else _INVALID_INPUT
+        # A record of zeros, which a loop may start from, has taken no step.
+        kind = _INVALID_INPUT if kind == _SOLVED and not given[ITERATIONS] > 0 else kind
         start = read_record(sizes, given) if kind <= _SOLVED else record
         rows = start.ids if kind <= _SOLVED else network.seed[: len(network.seed) * instance.valid]
         slots = usable_slots(

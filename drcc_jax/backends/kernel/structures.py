@@ -200,6 +200,14 @@ def fill(matrix: Floats, value: float) -> None:
             matrix[row, column] = value
 
 
+@in_place
+def copy(target: Floats, source: Floats, columns: int) -> None:
+    """The first ``columns`` of each line that both have."""
+    for row in range(len(target) if len(target) < len(source) else len(source)):
+        for column in range(columns):
+            target[row, column] = source[row, column]
+
+
 @allocating
 def zeros(rows: int, columns: int) -> Floats:
     matrix = np.empty((rows, columns))

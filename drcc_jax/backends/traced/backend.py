@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from drcc_jax.arrays import Array
-from drcc_jax.backends.found import Found, WarmStart, WorkingSet, overflows, resize, resized
+from drcc_jax.arrays import Array, PyTree
+from drcc_jax.backends.found import Found, WorkingSet, overflows, resize, resized
 from drcc_jax.backends.method import LOOSE_GAP, TIGHT_GAP, TIGHTEST_GAP
+from drcc_jax.backends.packing import from_bits
 from drcc_jax.backends.precision import jit_float64
+from drcc_jax.backends.records import State
 from drcc_jax.backends.seed import Seed
 from drcc_jax.backends.steps import Prepare, Search
 from drcc_jax.backends.traced.derivative import is_degenerate, pseudo_solve
@@ -45,18 +47,18 @@ class TracedSolver:
         """In three parts, so that one compilation of the solvers serves any keywords."""
 
         @jit_float64
-        def arguments(inputs: Inputs) -> tuple[Instance, jax.Array]:
+        def arguments(inputs: Inputs, state: State | None) -> PyTree:
             instance, _, valid = prepare(inputs)
             # A weak type on a scalar would make the search compile again for the same shapes.
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf, np.float64), instance), valid
+            instance = jax.tree.map(lambda leaf: jnp.asarray(leaf, np.float64), instance.in_full())
+            return instance, valid, *self._start(state)
 
         in_usual = jit_float64(self._in_usual_slots)
         in_spare = jit_float64(self._in_spare_slots_if_needed)
 
-        def in_either(inputs: Inputs, warm_start: WarmStart | None) -> Outcome:
-            instance, valid = arguments(inputs)
-            start = warm_start or WarmStart(self._cold, np.zeros((), bool))
-            outcome, failed, warm = in_usual(instance, valid, start)
+        def in_either(inputs: Inputs, state: State | None) -> Outcome:
+            instance, *others = arguments(inputs, state)
+            outcome, failed, warm = in_usual(instance, *others)
             # Outside jit and vmap, the larger solver is not even compiled until it is needed.
             if isinstance(failed, jax.core.Tracer) or failed:
                 return in_spare(instance, outcome, failed, warm)
@@ -72,11 +74,20 @@ class TracedSolver:
         ids, point, tilt = in_slots(lines, working, self._seed.slots)
         slots = lines.slots(ids)
         verdict = Verdict(*outcome[1:4], jnp.zeros((), bool), degenerate & solved)
-        return Found(slots, point, tilt, lines.row_flows(slots, point.x), verdict)
+        flows = lines.row_flows(slots, point.x)
+        return self._seed.records.written(slots, point, tilt, flows, verdict)
 
     def solve(self, instance: Instance, found: Found, right: Point) -> Point:
-        working = WorkingSet(found.slots.ids, found.point, found.tilt)
-        return self._in_enough_slots(self._solve_in, instance, working, right)
+        return self._in_enough_slots(self._solve_in, instance, found.working, right)
+
+    def _start(self, state: State | None) -> tuple[WorkingSet, Array]:
+        """A working set, and whether it is an optimum's. A state of zeros has taken no step."""
+        if state is None:
+            return self._cold, np.zeros((), bool)
+        found = self._seed.records.found(from_bits(state.bits))
+        warm = (found.verdict.status == Status.SOLVED.value) & (found.verdict.iterations > 0)
+        warm &= jnp.all(found.slots.ids < self._lines.row_count)
+        return select(warm, found.working, self._cold), warm
 
     def _in_enough_slots(
         self,
@@ -109,17 +120,16 @@ class TracedSolver:
         return resized(self._lines, change, self._seed.slots, 0.0)
 
     def _in_usual_slots(
-        self, instance: Instance, valid: jax.Array, warm_start: WarmStart
+        self, instance: Instance, valid: jax.Array, start: WorkingSet, warm: jax.Array
     ) -> tuple[Outcome, jax.Array, Array]:
         """The outcome, whether it calls for the spare slots, and whether they can start warm."""
         lines = self._lines
-        warm = warm_start.usable & jnp.all(warm_start.working.ids < lines.row_count)
-        working = in_slots(lines, select(warm, warm_start.working, self._cold), self._spare_slots)
+        working = in_slots(lines, start, self._spare_slots)
         overflowed = overflows(working.point, self._slots)
         status = jnp.where(overflowed, Status.OVER_CAPACITY.value, RUNNING)
         status = jnp.where(valid, status, Status.INVALID_INPUT.value)
-        start = Outcome.start(in_slots(lines, working, self._slots), status)
-        outcome = search(lines, self._factors, self._usual, instance, start, warm)
+        outcome = Outcome.start(in_slots(lines, working, self._slots), status)
+        outcome = search(lines, self._factors, self._usual, instance, outcome, warm)
         found = select(overflowed, working, in_slots(lines, outcome.working, self._spare_slots))
         failed = jnp.isin(outcome.status, np.array([Status.OVER_CAPACITY, Status.STALLED]))
         return outcome._replace(working=found), failed, overflowed

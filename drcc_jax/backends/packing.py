@@ -1,0 +1,57 @@
+"""Pytrees as float64 vectors."""
+
+import math
+
+import jax
+import numpy as np
+from jax import lax
+
+from drcc_jax.arrays import Array, PyTree, xp
+
+
+def packed(tree: PyTree) -> Array:
+    """The leaves in one vector.
+
+    Traced ones are written in turn over the others. XLA wakes threads whenever more than eight
+    operations are ready at once, as a concatenation's would be, and that outlasts a small solve.
+    """
+    parts = [xp.ravel(xp.asarray(leaf, np.float64)) for leaf in jax.tree.leaves(tree)]
+    vector: Array = np.concatenate(
+        [np.zeros(part.size) if isinstance(part, jax.Array) else part for part in parts]
+    )
+    start = 0
+    for part in parts:
+        if isinstance(part, jax.Array):
+            vector = lax.dynamic_update_slice(vector, part, (start,))
+        start += part.size
+    return vector
+
+
+def as_bits(values: Array) -> Array:
+    """Float64 as pairs of uint32, which JAX does not round with x64 off."""
+    if isinstance(values, jax.Array):
+        return lax.bitcast_convert_type(values, np.uint32)
+    return np.ascontiguousarray(values)[..., None].view(np.uint32)
+
+
+def from_bits(bits: Array) -> Array:
+    if isinstance(bits, jax.Array):
+        return lax.bitcast_convert_type(bits, np.float64)
+    return np.ascontiguousarray(bits).view(np.float64)[..., 0]
+
+
+class Layout:
+    """The shapes and types of a pytree, to read one like it from a vector."""
+
+    def __init__(self, like: PyTree) -> None:
+        leaves, self._structure = jax.tree.flatten(like)
+        self._types = [(np.shape(leaf), getattr(leaf, "dtype", np.float64)) for leaf in leaves]
+        self.size = sum(math.prod(shape) for shape, _ in self._types)
+
+    def unpacked(self, vector: Array) -> PyTree:
+        leaves, start = [], 0
+        for shape, dtype in self._types:
+            end = start + math.prod(shape)
+            leaves.append(vector[start:end].reshape(shape).astype(dtype))
+            start = end
+        return jax.tree.unflatten(self._structure, leaves)
