@@ -14,6 +14,12 @@ _QUICK_COMPILE = (
 if jax.__version_info__ < (0, 11):
     _QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILE)
+# The workers fill the cores already.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# A subprocess that found an installed copy would compile the kernel again.
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")])
+)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 # Tracing makes millions of lasting objects, which frequent collections would visit again and again.
@@ -28,6 +34,24 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# While one worker compiles the kernel, the other takes the folders that need none. Short ones last.
+_ORDER = ("tables", "grid", "uncertainty", "operation", "cli", "calibration", "tests", "layer")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker runs a whole file, and all the files that share compiled layers."""
+
+    def rank(item):
+        if hasattr(getattr(item, "module", None), "layer_for"):
+            return -1
+        folder = item.path.parent.name
+        return _ORDER.index(folder) if folder in _ORDER else len(_ORDER)
+
+    items.sort(key=rank)
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("layers" if rank(item) < 0 else item.path.stem))
 
 
 def pytest_runtest_logfinish():

@@ -10,7 +10,6 @@ from drcc_jax.backends.callback import on_host
 from drcc_jax.backends.found import Found, resize, resized
 from drcc_jax.backends.kernel import entries
 from drcc_jax.backends.kernel.structures import FALLBACK, ITERATIONS, ROUGH, STATUS, UNSOLVED
-from drcc_jax.backends.network import network_of
 from drcc_jax.backends.packing import Layout, packed
 from drcc_jax.backends.precision import jit_float64
 from drcc_jax.backends.records import State
@@ -46,7 +45,7 @@ class HostedSolver:
         self._first, self._fallback = first, fallback
         self._records = seed.records
         self._instances = Layout((seed.instance, np.True_))
-        self._network = network_of(lines, seed.records.sizes, seed.ids[: seed.likely])
+        self._network = seed.network
 
     def compiled_search(self, prepare: Prepare) -> Search:
         return jit_float64(lambda inputs, start: self._traced_search(*prepare(inputs)[::2], start))

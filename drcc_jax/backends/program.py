@@ -2,6 +2,7 @@
 
 import functools
 import weakref
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from drcc_jax.arrays import Array, PyTree
 from drcc_jax.backends.control import per_device
 from drcc_jax.backends.hosted import HostedSolver
 from drcc_jax.backends.precision import jit_float64, with_own_arrays
-from drcc_jax.backends.reduced_backend import ReducedBackend
+from drcc_jax.backends.reduced_backend import ReducedBackend, Solver
 from drcc_jax.backends.seed import seed
 from drcc_jax.backends.steps import Backend, Steps
 from drcc_jax.exceptions import InputError
@@ -49,14 +50,21 @@ class Settings(NamedTuple):
 
 
 class _Route:
-    """Searches with the inputs held constant, then attaches the derivative to what was found."""
+    """Searches with the inputs held constant, then attaches the derivative to what was found.
 
-    def __init__(self, steps: Steps, backend: Backend) -> None:
+    ``like`` is a route whose results have the same form, and whose last step is then used.
+    """
+
+    def __init__(self, steps: Steps, backend: Backend, like: "_Route | None" = None) -> None:
         self._search = backend.compiled_search(steps.prepare)
-        self._finish = {
-            dtype: jit_float64(functools.partial(steps.finish, backend, dtype))
-            for dtype in map(np.dtype, (np.float32, np.float64))
-        }
+        self._finish: dict[np.dtype, Callable[..., Solution]] = (
+            like._finish
+            if like
+            else {
+                dtype: jit_float64(functools.partial(steps.finish, backend, dtype))
+                for dtype in map(np.dtype, (np.float32, np.float64))
+            }
+        )
 
     def __call__(self, inputs: Inputs, warm_start: PyTree) -> Solution:
         inputs, warm_start = per_device((inputs, warm_start))
@@ -67,19 +75,38 @@ class _Route:
 class Program:
     """Everything that a layer builds and compiles.
 
+    The back ends differ only in how they search, so all else is the plain ``structured`` program's.
+
     Attributes:
         layer: the cvxpylayer, if the back end has one.
         parameters: the CVXPY parameters of users' terms, by name.
     """
 
     def __init__(self, system: System, settings: Settings) -> None:
-        name, soft, penalty, smoothing, capacity, fallback, constraints, cost, movable = settings
+        name = settings.backend
         if name not in BACKENDS:
             raise InputError(f"Unknown backend {name!r}; choose one of {', '.join(BACKENDS)}.")
         if settings.extended and name == "structured":
             raise InputError('constraints= and cost= need backend="cvxpylayers".')
         # Held so that no other system can take its id while this program is shared.
         self._system = system
+        self._has_traced_route = name == "structured" and not settings.fallback
+        self.layer: CheckedLayer | None = None
+        self.parameters: dict[str, cp.Parameter] = {}
+        plain = settings._replace(backend="structured", fallback=True)
+        if settings.extended or settings == plain:
+            self._build(system, settings)
+        else:
+            self._build_on(program_for(system, plain), name)
+        self.capacity, self.checker = self._seed.capacity, self._steps.checker
+
+    def __call__(self, inputs: Inputs, warm_start: PyTree, throw: bool) -> Solution:
+        """Only a call that may neither fall back nor raise can do without the host."""
+        route = self._traced if self._has_traced_route and not throw else self._hosted
+        return route(inputs, warm_start)
+
+    def _build(self, system: System, settings: Settings) -> None:
+        _, soft, penalty, smoothing, capacity, _, constraints, cost, movable = settings
         # Worked out first, so that every layer on the system shares them.
         _ = system.site_factors, system.outage_factors
         system = with_own_arrays(system)
@@ -87,44 +114,40 @@ class Program:
         modelled = system if has_branches else branchless.with_idle_branch(system)
         lines = Lines(Model(modelled, soft, penalty, smoothing, settings.extended, movable))
         self._lines, self._seed = lines, seed(lines, capacity, can_grow=not settings.extended)
-        self.capacity = self._seed.capacity
-        self.layer: CheckedLayer | None = None
-        self.parameters: dict[str, cp.Parameter] = {}
-        self._has_traced_route = name == "structured" and not fallback
-
-        # The conic parts are imported here because CVXPY takes a second to load.
         backend: Backend
         caps: set[str] = set()
         if settings.extended:
+            # The conic parts are imported late because CVXPY takes a second to load.
             from drcc_jax.backends.conic.extended import ExtendedBackend
 
             backend = extended = ExtendedBackend(lines, self._seed, constraints, cost)
             self.layer, self.parameters = extended.layer, extended.user_parameters
             caps = extended.user_caps
         else:
-            first = None
-            if name == "cvxpylayers":
-                from drcc_jax.backends.conic.working_layer import WorkingLayer
-
-                first = WorkingLayer(lines, self._seed)
-                self.layer = first.layer
-            solver = HostedSolver(lines, self._seed, first, fallback or first is not None)
-            backend = ReducedBackend(lines, self._seed, solver)
-        self.checker = InputChecker(system, self.parameters, caps)
-        self._steps = Steps(system, lines, self.checker)
+            backend = self._backend(HostedSolver(lines, self._seed, None, fallback=True))
+        self._steps = Steps(system, lines, InputChecker(system, self.parameters, caps))
         self._hosted = _Route(self._steps, backend)
 
-    def __call__(self, inputs: Inputs, warm_start: PyTree, throw: bool) -> Solution:
-        """Only a call that may neither fall back nor raise can do without the host."""
-        route = self._traced if self._has_traced_route and not throw else self._hosted
-        return route(inputs, warm_start)
+    def _build_on(self, plain: "Program", name: str) -> None:
+        self._plain = plain
+        self._lines, self._seed, self._steps = plain._lines, plain._seed, plain._steps
+        first = None
+        if name == "cvxpylayers":
+            from drcc_jax.backends.conic.working_layer import WorkingLayer
+
+            first = WorkingLayer(self._lines, self._seed)
+            self.layer = first.layer
+        solver = HostedSolver(self._lines, self._seed, first, fallback=first is not None)
+        self._hosted = _Route(self._steps, self._backend(solver), like=plain._hosted)
+
+    def _backend(self, solver: Solver) -> Backend:
+        return ReducedBackend(self._lines, self._seed, solver)
 
     @functools.cached_property
     def _traced(self) -> _Route:
         from drcc_jax.backends.traced.backend import TracedSolver
 
-        solver = TracedSolver(self._lines, self._seed)
-        return _Route(self._steps, ReducedBackend(self._lines, self._seed, solver))
+        return _Route(self._steps, self._backend(TracedSolver(self._lines, self._seed)))
 
 
 _PROGRAMS: weakref.WeakValueDictionary[tuple[int, Settings], Program] = (

@@ -6,6 +6,7 @@ import numpy as np
 
 from drcc_jax.arrays import Array, Integers
 from drcc_jax.backends.kernel import entries
+from drcc_jax.backends.kernel.structures import Network
 from drcc_jax.backends.network import network_of, sizes_of
 from drcc_jax.backends.packing import packed
 from drcc_jax.backends.records import Records
@@ -27,14 +28,14 @@ class Seed(NamedTuple):
 
     Attributes:
         ids: the ``capacity`` rows that are likeliest to bind, the likeliest first.
-        likely: how many of them are worth carrying from the start.
         records: the form of a result.
+        network: the kernel's view of the model, with the likely rows.
         instance: a nominal problem, which has the shapes of every other.
     """
 
     ids: Integers
-    likely: int
     records: Records
+    network: Network
     instance: Instance
 
     @property
@@ -86,7 +87,8 @@ def seed(lines: Lines, capacity: int | None, can_grow: bool) -> Seed:
     ids = np.array((ranking + [-1] * (capacity - len(ranking)))[:capacity], np.int32)
     slots = min(max(enough, 4 * capacity), lines.row_count)
     records = Records(sizes_of(lines, instances[0], slots))
-    return Seed(ids, min(likely, capacity, len(ranking)), records, instances[-1])
+    network = network_of(lines, records.sizes, ids[: min(likely, len(ranking))])
+    return Seed(ids, records, network, instances[-1])
 
 
 def _closeness(lines: Lines, instance: Instance, x: Array) -> Array:

@@ -34,11 +34,11 @@ class Backend(Protocol):
 
 class Steps:
     def __init__(self, system: System, lines: Lines, checker: InputChecker) -> None:
-        self._lines, self._checker, self._labels = lines, checker, Labels.of(system.grid)
+        self._lines, self.checker, self._labels = lines, checker, Labels.of(system.grid)
         self._branchless = lines.system is not system
 
     def prepare(self, inputs: Inputs) -> tuple[Instance, Accounts, jax.Array]:
-        inputs, valid = self._checker.sanitised(inputs)
+        inputs, valid = self.checker.sanitised(inputs)
         if self._branchless:
             inputs = branchless.without_branch_inputs(inputs)
         instance, accounts = self._lines.model.instance(inputs)

@@ -78,7 +78,8 @@ def train(
     optimizer = optimizer or _default_optimizer(steps, model.is_own)
     ridge *= _RIDGE_SHARE / len(rows)
     log_radius = np.log(guess_radius(model, rows, target))
-    state = _State(model.weights, optimizer.init(model.weights), log_radius, np.zeros(2))
+    memory = jax.device_get(optimizer.init(model.weights))
+    state = _State(jax.device_get(model.weights), memory, log_radius, np.zeros(2))
     step_once, random = _compiled_step(soft_twin(layer), optimizer), np.random.default_rng(seed)
     for start in range(0, steps, _STEPS_PER_REPORT):
         chances = _chances(model.with_weights(state.weights), rows, target)
@@ -144,7 +145,8 @@ def _step(
         return jnp.dot(batch.weight, smooth), jnp.dot(batch.weight, counts)
 
     values, pull_back, counts = jax.vjp(means, state.weights, state.log_radius, has_aux=True)
-    by_weights, by_radius = jax.vmap(pull_back)(jnp.eye(2, dtype=values.dtype))
+    # In a lambda, or JAX would print the whole program in search of a name for it.
+    by_weights, by_radius = jax.vmap(lambda seed: pull_back(seed))(jnp.eye(2, dtype=values.dtype))
     latest = jnp.nan_to_num(jnp.abs(by_radius), posinf=0.0)
     slopes = jnp.where(state.slopes > 0, _MEMORY * state.slopes + (1 - _MEMORY) * latest, latest)
     # A model that shrinks while the radius grows would lose its μ, so the price pulls it back.

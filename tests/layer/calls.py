@@ -45,7 +45,17 @@ def outputs(layer, arguments):
     return _masked(layer(**arguments, throw=False))
 
 
-def jacobian(layer, arguments, mode=jax.jacrev):
+def jacrev(function):
+    """``jax.jacrev``, which spends a second on printing its pull-back's program to name it."""
+
+    def of(point):
+        values, pull_back = jax.vjp(function, point)
+        return jax.vmap(lambda seed: pull_back(seed)[0])(np.eye(len(values)))
+
+    return of
+
+
+def jacobian(layer, arguments, mode=jacrev):
     """By argument, the derivative of :func:`outputs`."""
     found = mode(lambda point: outputs(layer, point))(arguments)
     return {name: np.asarray(part) for name, part in found.items()}
@@ -60,7 +70,7 @@ def difference(layer, arguments, name, direction, steps=(-1e-5, 1e-5)):
     return (above - below) / (steps[1] - steps[0])
 
 
-def assert_jacobian_matches(layer, arguments, mode=jax.jacrev, skip=(), only=None, peer=None):
+def assert_jacobian_matches(layer, arguments, mode=jacrev, skip=(), only=None, peer=None):
     """Each entry against a central difference, of the layer or of its ``peer``."""
     found = jacobian(layer, arguments, mode)
     assert all(np.isfinite(part).all() for part in found.values())

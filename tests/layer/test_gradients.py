@@ -92,8 +92,8 @@ def test_hessian_of_the_cost():
         return layer(point[:2], point[2:6].reshape(2, 2), point[6], 1.0).cost
 
     point = np.concatenate([PAPER.mu, PAPER.sigma_sqrt.ravel(), [3.0]])
-    expected = central_difference(jax.grad(cost), point)
-    np.testing.assert_allclose(jax.hessian(cost)(point), expected, rtol=1e-5, atol=1e-6)
+    expected = central_difference(jax.jit(jax.grad(cost)), point)
+    np.testing.assert_allclose(jax.jit(jax.hessian(cost))(point), expected, rtol=1e-5, atol=1e-6)
 
 
 def test_the_chain_rule_reaches_eps_and_the_data():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import drcc_jax as dj
-from tests.layer.calls import solve
+from tests.layer.calls import jacrev, solve
 from tests.layer.systems import PAPER, ROUTES, approx, central_difference, layer_for
 
 LOAD = PAPER.system.grid.buses.load
@@ -58,7 +58,7 @@ def test_an_infeasible_sample_has_the_right_gradient(route):
         return jnp.concatenate([jnp.stack([s.cost, s.slack.penalty]) / 1000, s.generation])
 
     point = np.array([30.0, 1.5, 0.5])
-    jacobian = jax.jacrev(outputs)(point)
+    jacobian = jacrev(outputs)(point)
     assert jacobian[1, 0] > 0 > jacobian[1, 2]
     np.testing.assert_allclose(
         jacobian, central_difference(outputs, point, 1e-5), rtol=1e-4, atol=1e-5
@@ -71,7 +71,10 @@ def test_unused_slack_adds_nothing_to_the_gradient_of_the_realised_cost(route, p
     errors = dj.synthetic_errors(50)
 
     def outputs(layer, radius):
-        solution = layer(PAPER.mu, PAPER.sigma_sqrt, radius[0], 1.0)
+        return counted(layer(PAPER.mu, PAPER.sigma_sqrt, radius[0], 1.0))
+
+    @jax.jit
+    def counted(solution):
         cost = dj.realised(PAPER.system, solution, errors).cost.mean()
         return jnp.stack([cost, solution.slack.penalty])
 
