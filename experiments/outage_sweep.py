@@ -19,7 +19,7 @@ from experiments.cases import Case, pglib_path, with_sites
 from experiments.rebuilt import Optimum, Problem, Rebuilt
 from experiments.solver_sweep import (
     BACKENDS,
-    BISECTIONS,
+    Radii,
     main,
     outcomes,
     scenario,
@@ -89,23 +89,17 @@ def build(setting: Setting, rng: np.random.Generator) -> Case:
 def problems(
     case: Case, peer: Rebuilt, rng: np.random.Generator
 ) -> Iterator[tuple[Problem, Optimum]]:
-    """Radii from zero up, then bisected onto the edge of feasibility, with the peer's answers."""
+    """Each with the peer's answer."""
     while True:
         mu, factor, load, rating = scenario(case, rng)
         limits = case.system.outage_limits * rng.uniform(0.85, 1, len(rating))
-        feasible, infeasible, radius, bisections = 0.0, np.inf, 0.0, 0
         largest = _LARGEST_SOFT_RADIUS if peer.penalty else 1e3
-        while bisections <= BISECTIONS and infeasible > 0 and radius < largest:
+        radii = Radii(lambda radius: max(5 * radius, rng.uniform(0.5, 3)), largest)
+        for radius in radii:
             problem = Problem(mu, factor, radius, load, rating, limits)
             answer = peer.solve(problem)
             yield problem, answer
-            if np.isfinite(answer.cost):
-                feasible = radius
-            else:
-                infeasible = radius
-            bisections += np.isfinite(infeasible)
-            grown = max(5 * radius, rng.uniform(0.5, 3))
-            radius = (feasible + infeasible) / 2 if np.isfinite(infeasible) else grown
+            radii.report(answer.cost)
 
 
 def run(setting: Setting, backends: Sequence[str] = BACKENDS, seed: int = 0) -> dict[str, Counter]:

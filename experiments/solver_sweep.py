@@ -17,12 +17,12 @@ import numpy as np
 
 import drcc_jax as dj
 from experiments.cases import Case, pglib_path, with_sites
-from experiments.peers import ExpertLoop
+from experiments.peers.expert_loop import ExpertLoop
 
 BACKENDS = ("structured", "cvxpylayers")
 COST_TOLERANCE = 1e-6
 VIOLATION_TOLERANCE_MW = 1e-4
-BISECTIONS = 7
+_BISECTIONS = 7
 
 
 class Setting(NamedTuple):
@@ -101,21 +101,40 @@ def scenario(case: Case, rng: np.random.Generator) -> tuple:
     return mu, factor, load, grid.branches.rating * rng.choice([1, 1, 0.9, 0.8])
 
 
+class Radii:
+    """Radii from zero up, then bisected onto the edge of feasibility.
+
+    The caller reports each one's cost before it asks for the next.
+    """
+
+    def __init__(self, grown: Callable[[float], float], largest: float = 1e3) -> None:
+        self._grown, self._largest = grown, largest
+        self._radius, self._feasible, self._infeasible = 0.0, 0.0, np.inf
+
+    def __iter__(self) -> Iterator[float]:
+        bisections = 0
+        while bisections <= _BISECTIONS and self._infeasible > 0 and self._radius < self._largest:
+            yield self._radius
+            bounded, grown = np.isfinite(self._infeasible), self._grown(self._radius)
+            bisections += bounded
+            self._radius = (self._feasible + self._infeasible) / 2 if bounded else grown
+
+    def report(self, cost: float) -> None:
+        if np.isfinite(cost):
+            self._feasible = self._radius
+        else:
+            self._infeasible = self._radius
+
+
 def problems(case: Case, peer: ExpertLoop, rng: np.random.Generator) -> Iterator[tuple]:
-    """Radii from zero up, then bisected onto the edge of feasibility, with the peer's answers."""
+    """Each with the peer's answer."""
     while True:
         mu, factor, load, rating = scenario(case, rng)
-        feasible, infeasible, radius, bisections = 0.0, np.inf, 0.0, 0
-        while bisections <= BISECTIONS and infeasible > 0 and radius < 1e3:
+        radii = Radii(lambda radius: max(3 * radius, rng.uniform(0.01, 2)))
+        for radius in radii:
             answer = peer(mu, factor, radius, load, rating)
             yield (mu, factor, radius, load, rating), answer
-            if np.isfinite(answer.cost):
-                feasible = radius
-            else:
-                infeasible = radius
-            bisections += np.isfinite(infeasible)
-            grown = max(3 * radius, rng.uniform(0.01, 2))
-            radius = (feasible + infeasible) / 2 if np.isfinite(infeasible) else grown
+            radii.report(answer.cost)
 
 
 def outcomes(ours: dj.Solution, sure: bool, cost: float, violation: float) -> dict[str, int]:

@@ -19,7 +19,9 @@ from experiments.benchmark.workloads import (
     with_gradient,
 )
 from experiments.cases import Case, load_case, with_all_outages
-from experiments.peers import ExpertLoop, pypsa_secure_cost, stock_solver
+from experiments.peers.expert_loop import ExpertLoop
+from experiments.peers.secure_pypsa import pypsa_secure_cost
+from experiments.peers.stock_layer import stock_solver
 
 # The stock layer takes minutes to build on larger grids.
 LARGEST_GRID = {"structured": np.inf, "cvxpylayers": 3000, "stock": 500}

@@ -22,7 +22,7 @@ def session(method: str, name: str) -> dict[str, float]:
 
     _, system, mu, factor = load_case(name)
     if method == "stock":
-        from experiments.peers import stock_solver
+        from experiments.peers.stock_layer import stock_solver
 
         solve = stock_solver(system)
     else:

@@ -11,7 +11,7 @@ from drcc_jax.backends import seed
 from drcc_jax.backends.kernel import entries
 from drcc_jax.backends.kernel.structures import STATUS
 from experiments import solver_sweep
-from experiments.peers import ExpertLoop
+from experiments.peers.expert_loop import ExpertLoop
 from tests.layer.systems import BACKENDS, PAPER, ROUTES, approx, case, central_difference, layer_for
 
 

@@ -1,87 +1,15 @@
-"""The ways to solve the problem without drcc-jax. They share no solver code with it.
-
-They take grids with one island, no DC lines and no zero reactances.
-"""
+"""What an expert would write for the cost alone."""
 
 from typing import Any, NamedTuple
 
 import clarabel
-import cvxpy as cp
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 import drcc_jax as dj
+from experiments.peers.network import Network
 
 _MANY_UNITS = 1000
-_NO_LIMIT_MW = 1e6
-
-
-class Network:
-    """The in-service part of a system, with a sparse LU of its susceptance matrix."""
-
-    def __init__(self, system: dj.System) -> None:
-        grid = system.grid
-        buses, generators, branches = grid.buses, grid.generators, grid.branches
-        self.base = base = grid.base_mva
-        self.lines = lines = np.flatnonzero(branches.in_service)
-        self.units = units = np.flatnonzero(
-            generators.in_service & (generators.pmax > generators.pmin)
-        )
-        fixed = np.flatnonzero(generators.in_service & (generators.pmax == generators.pmin))
-        at_bus = sp.eye_array(len(buses.number), format="csc")
-        self.at_units, self.at_sites = at_bus[:, generators.bus[units]], at_bus[:, system.site_bus]
-        self.free = np.flatnonzero(buses.in_service & ~buses.is_reference)
-        self.live = buses.in_service
-        self.ends = (at_bus[:, branches.from_bus[lines]] - at_bus[:, branches.to_bus[lines]]).T
-        susceptance = 1 / branches.reactance[lines]
-        self.angle_to_flow = sp.csr_array(sp.diags_array(susceptance) @ self.ends[:, self.free])
-        self.laplacian = sp.csc_array(self.ends[:, self.free].T @ self.angle_to_flow)
-        self.lu = splu(self.laplacian, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
-        self.shift = -susceptance * branches.shift[lines]
-        self.site_factors = self.flows(self.at_sites.toarray())
-        angles = np.stack([branches.angle_min, branches.angle_max])[:, lines]
-        self.angle_limits = np.sort(angles * susceptance + self.shift, axis=0)
-        self.rating, self.load = branches.rating, buses.load
-        self.lost, self.outage_limits = np.searchsorted(lines, system.outages), system.outage_limits
-        self.supply = (
-            at_bus[:, generators.bus[fixed]] @ generators.pmin[fixed]
-            + self.at_sites @ system.forecast
-            - buses.shunt
-        )
-
-        costs = generators.costs
-        self.pmin, self.pmax = generators.pmin[units] / base, generators.pmax[units] / base
-        self.quadratic, self.linear = costs.quadratic[units] * base, costs.linear[units]
-        self.reserve_cost = system.reserve_cost[units]
-        self.curves = [
-            (i, costs.curves[row] / base)
-            for i, row in enumerate(units)
-            if costs.curves[row] is not None
-        ]
-        at_fixed = ((costs.quadratic * generators.pmin + costs.linear) * generators.pmin)[fixed]
-        self.constant = at_fixed.sum() + costs.constant[generators.in_service].sum()
-
-    def flows(self, injections: np.ndarray) -> np.ndarray:
-        return self.angle_to_flow @ self.lu.solve(injections[self.free])
-
-    def outage_factors(self) -> np.ndarray:
-        """Outages by lines: the share of the lost flow that each line takes on."""
-        transfers = self.flows(self.ends[self.lost].T.toarray()).T
-        own = np.arange(len(self.lost)), self.lost
-        shares = transfers / (1 - transfers[own])[:, None]
-        shares[own] = -1
-        return np.ascontiguousarray(shares * (np.abs(shares) > 1e-11))
-
-    def injection(self, load: np.ndarray | None = None) -> np.ndarray:
-        return self.live * (self.supply - (self.load if load is None else load)) / self.base
-
-    def limits(self, rating: np.ndarray | None = None) -> np.ndarray:
-        """The upper limit, and minus the lower limit, of each line."""
-        limit = (self.rating if rating is None else rating)[self.lines] / self.base
-        return np.minimum(limit, [self.angle_limits[1], -self.angle_limits[0]])
 
 
 class Answer(NamedTuple):
@@ -310,103 +238,3 @@ class ExpertLoop:
         cones = [clarabel.ZeroConeT(2 + k), clarabel.NonnegativeConeT(inequalities)]
         cones += [clarabel.SecondOrderConeT(3)] * k
         return clarabel.DefaultSolver(P, q, A, b, cones, self._settings).solve()
-
-
-def stock_solver(system: dj.System) -> Any:
-    """Cost and generation as a function of (μ, L, κ): all lines in sparse angle form, on Moreau."""
-    from cvxpylayers.jax import CvxpyLayer
-
-    net = Network(system)
-    count, sites = len(net.units), len(system.buses)
-    p, d, up, down = (cp.Variable(count) for _ in range(4))
-    angles, response_angles = cp.Variable(len(net.free)), cp.Variable(len(net.free))
-    mu, factor = cp.Parameter(sites), cp.Parameter((sites, sites))
-    spread = cp.Parameter(nonneg=True)
-
-    injection, limits = net.injection(), net.limits()
-    limited = np.isfinite(limits).all(axis=0)
-    to_flow, site_factors = net.angle_to_flow[limited], net.site_factors[limited]
-    response, margin = cp.Variable(limited.sum()), cp.Variable(limited.sum())
-    mean = cp.sum(mu)
-    flow = to_flow @ angles + net.shift[limited] + site_factors @ mu - mean * response
-    exposure = site_factors @ factor - cp.outer(response, cp.sum(factor, axis=0))
-    constraints = [
-        net.laplacian @ angles == (net.at_units @ p + injection - net.ends.T @ net.shift)[net.free],
-        net.laplacian @ response_angles == (net.at_units @ d)[net.free],
-        response == to_flow @ response_angles,
-        cp.sum(p) + injection.sum() == 0,
-        cp.sum(d) == 1,
-        cp.SOC(margin, exposure, axis=1),
-        flow + margin <= limits[0, limited],
-        margin - flow <= limits[1, limited],
-        p + d * (spread - mean) <= net.pmax,
-        p - d * (spread + mean) >= net.pmin,
-        up >= d * (spread - mean),
-        down >= d * (spread + mean),
-        # The factor 2 keeps the layer from dropping these.
-        *(2 * variable >= 0 for variable in (d, up, down)),
-    ]
-    price = np.mean(np.abs(net.linear)) + 1
-    cost = net.quadratic @ cp.square(p) + net.linear @ p + net.reserve_cost @ (up + down)
-    problem = cp.Problem(cp.Minimize(cost / price), constraints)
-    layer = CvxpyLayer(problem, [mu, factor, spread], [p, up, down], solver="MOREAU")
-
-    def solve(
-        mu: jax.Array, sigma_sqrt: jax.Array, kappa: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        factor = kappa * sigma_sqrt / net.base
-        p, up, down = layer(mu / net.base, factor, jnp.linalg.norm(factor.sum(axis=0)))
-        per_unit = (net.quadratic * p + net.linear) @ p + net.reserve_cost @ (up + down)
-        return per_unit * net.base + net.constant, p * net.base
-
-    return solve
-
-
-def pypsa_secure_cost(system: dj.System) -> float:
-    """PyPSA's security-constrained optimum at zero uncertainty, or NaN if it finds none.
-
-    PyPSA has one rating for all states and no angle limits. That rating is set to the limit after
-    an outage, and tighter limits of the intact grid are added as bounds.
-    """
-    import pypsa
-    import xarray as xr
-
-    net, branches = Network(system), system.grid.branches
-    intact, after = net.limits() * net.base, system.outage_limits[net.lines]
-    if net.curves or net.shift.any() or np.any(intact > after):
-        raise ValueError("PyPSA takes no cost curves, phase shifts or outage limits below ratings.")
-    network, lines = pypsa.Network(), net.lines.astype(str)
-    live = np.flatnonzero(net.live).astype(str)
-    network.add("Bus", live)
-    network.add("Load", live, bus=live, p_set=-net.injection()[net.live] * net.base)
-    network.add(
-        "Line",
-        lines,
-        bus0=branches.from_bus[net.lines].astype(str),
-        bus1=branches.to_bus[net.lines].astype(str),
-        x=branches.reactance[net.lines],
-        s_nom=np.minimum(after, _NO_LIMIT_MW),
-    )
-    network.add(
-        "Generator",
-        net.units.astype(str),
-        bus=system.grid.generators.bus[net.units].astype(str),
-        p_nom=net.base,
-        p_min_pu=net.pmin,
-        p_max_pu=net.pmax,
-        marginal_cost=net.linear,
-        marginal_cost_quadratic=net.quadratic / net.base,
-    )
-
-    def bound_intact_flows(network: pypsa.Network, _: object) -> None:
-        flow = network.model["Line-s"]
-        upper, lower = (xr.DataArray(side, {flow.dims[-1]: lines}) for side in intact)
-        flow.lower, flow.upper = -lower, upper
-
-    _, condition = network.optimize.optimize_security_constrained(
-        branch_outages=network.lines.index[net.lost],
-        extra_functionality=bound_intact_flows if np.any(intact < after) else None,
-        model_kwargs={"include_objective_constant": False},
-        log_to_console=False,
-    )
-    return network.objective + net.constant if condition == "optimal" else np.nan
