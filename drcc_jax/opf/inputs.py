@@ -110,7 +110,7 @@ class _Rule(NamedTuple):
             good &= value >= 0
         if self.range is _Range.AT_MOST_0:
             good &= value <= 0
-        return good | np.logical_not(self.used)
+        return good if self.used is True else good | np.logical_not(self.used)
 
 
 def _rule_of_parameter(parameter: "cp.Parameter", is_cap: bool) -> _Rule:
@@ -188,13 +188,14 @@ class InputChecker:
         A NaN that entered the equations would reach the gradients of other items in a batch.
         """
         inputs = jax.tree.map(lambda value: jnp.asarray(value, np.float64), inputs)
-        valid = [rule.holds(value).ravel() for _, rule, value in self._entries(inputs)]
+        valid = [~xp.any(self._crossed(inputs))[None]]
 
         def replace(_: str, rule: _Rule, value: Array) -> jax.Array:
-            value = jnp.where(rule.holds(value) & rule.used, value, 1.0)
+            good = rule.holds(value)
+            valid.append(good.ravel())
+            value = jnp.where(good if rule.used is True else good & rule.used, value, 1.0)
             return jnp.clip(value, -LARGEST_INPUT, LARGEST_INPUT) if rule.is_cap else value
 
-        valid.append(~xp.any(self._crossed(inputs))[None])
         return self._map(replace, inputs), jnp.concatenate(valid).all()
 
     def _crossed(self, inputs: Inputs) -> Array:

@@ -8,6 +8,7 @@ to-bus, in the intact grid (state 0) or after outage state − 1. The rows that 
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from drcc_jax.arrays import Array, Floats, xp
@@ -68,8 +69,8 @@ class Lines:
         return np.ascontiguousarray(self._flow.flows(units.injection.matrix.toarray()))
 
     def places(self, ids: Array) -> Places:
-        state, within = xp.divmod(xp.maximum(ids, 0), 2 * self.branch_count)
-        direction, branch = xp.divmod(within, self.branch_count)
+        state, within = _divided(xp.maximum(ids, 0), 2 * self.branch_count)
+        direction, branch = _divided(within, self.branch_count)
         if not self.has_outages:
             return Places(branch, direction, np.full(ids.shape, -1), within)
         lost = _take(np.append(-1, self.system.outages), state)
@@ -79,7 +80,10 @@ class Lines:
         branch, _, lost, _ = self.places(ids)
         shares = np.zeros(len(ids))
         if self.has_outages:
-            entry = xp.maximum(ids // (2 * self.branch_count) - 1, 0) * self.branch_count + branch
+            entry = (
+                xp.maximum(_divided(ids, 2 * self.branch_count)[0] - 1, 0) * self.branch_count
+                + branch
+            )
             shares = xp.where(lost >= 0, _take(self.system.outage_factors.ravel(), entry), 0.0)
         return Slots(ids, shares, self.owners(ids))
 
@@ -155,6 +159,14 @@ class Lines:
 
     def _used(self, instance: Instance, ids: Array) -> Array:
         return (ids >= 0) & (_take(instance.limits.ravel(), self.places(ids).limit) < np.inf)
+
+
+def _divided(numbers: Array, by: int) -> tuple[Array, Array]:
+    """``divmod`` where ``numbers`` ≥ 0. JAX's own spends twenty operations on signs."""
+    if not isinstance(numbers, jax.Array):
+        return np.divmod(numbers, by)
+    quotient = jax.lax.div(numbers, np.array(by, numbers.dtype))
+    return quotient, numbers - by * quotient
 
 
 def _take(values: Array, index: Array) -> Array:

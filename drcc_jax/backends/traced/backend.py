@@ -31,6 +31,8 @@ from drcc_jax.opf.status import Status
 Result = TypeVar("Result")
 
 _LEAST_SPARE_SLOTS = 128
+# A factorisation in this many slots is too quick to repay compiling a smaller one too.
+_FEW_SLOTS = 64
 _SPARE = Strategy((TIGHT_GAP, TIGHTEST_GAP), budgets=(40, 100, 200), rounds=60)
 
 
@@ -96,10 +98,10 @@ class TracedSolver:
         working: WorkingSet,
         *others: Point,
     ) -> Result:
-        result = function(self._slots, instance, working, *others)
-        if self._slots == self._spare_slots:
-            return result
         in_spare = functools.partial(function, self._spare_slots)
+        if self._spare_slots <= max(self._slots, _FEW_SLOTS):
+            return in_spare(instance, working, *others)
+        result = function(self._slots, instance, working, *others)
         return rarely(
             overflows(working.point, self._slots), in_spare, result, instance, working, *others
         )
