@@ -54,8 +54,9 @@ def measure(name: str, release: Code, quick: bool) -> dict[str, Any]:
 
         layer = layers["structured"]
         starts = [layer(1.01 * mu, factor, 0.99 * kappa, 1.0) for mu, factor, kappa in calls]
-        warm_calls = [(*call, start) for call, start in zip(calls, starts, strict=True)]
-        turns["warm"] = turn(with_gradient(cost_of(layer)), warm_calls)
+        for method, given in ("warm", starts), ("state", [start.state for start in starts]):
+            warm_calls = [(*call, start) for call, start in zip(calls, given, strict=True)]
+            turns[method] = turn(with_gradient(cost_of(layer)), warm_calls)
         if not quick:
             turns |= _dispatch_turns(layer, on_host)
         return {

@@ -26,6 +26,7 @@ RATIOS = {
         ("expert", "structured"),
         ("seeded expert", "structured"),
         ("structured", "warm"),
+        ("structured", "state"),
         ("dispatch gradient", "dispatch"),
     ],
     "batches": [("release", "structured"), ("stock", "structured"), ("one core", "structured")],

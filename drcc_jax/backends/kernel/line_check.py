@@ -2,10 +2,9 @@
 
 import math
 
-import numpy as np
-
 from drcc_jax.backends.kernel.dense import add_gram, padded_lines
 from drcc_jax.backends.kernel.flows import add_product, solve_angles
+from drcc_jax.backends.kernel.fours import four, inner, take_four
 from drcc_jax.backends.kernel.jit import allocating, in_place
 from drcc_jax.backends.kernel.structures import (
     Floats,
@@ -22,6 +21,7 @@ from drcc_jax.opf.tolerances import COINCIDENCE
 
 # The lines of a table by branch.
 _MEAN, _DEVIATION, _NORM = range(3)
+_BRANCHES_AT_ONCE = 64
 
 
 @allocating
@@ -57,8 +57,10 @@ def exposures(network: Network, instance: Instance) -> tuple[Floats, Floats]:
 def _expose(site_factors: Floats, across: Floats, exposure: Floats) -> float:
     for site in range(len(exposure)):
         exposure[site] = 0.0
-    for site in range(len(exposure)):
-        add_multiple(exposure, site_factors[site], across[site])
+    for site in range(0, len(exposure), 4):
+        factors = take_four(site_factors, site)
+        for other in range(len(exposure)):
+            exposure[other] += inner(factors, four(across, site, other))
     return dot(exposure, exposure)
 
 
@@ -135,45 +137,50 @@ def _check_outages(
     record: Floats,
     worst: Integers,
 ) -> None:
-    """The triangle inequality bounds a flow's deviation after an outage by two from before it."""
-    means, deviations, norms = table[_MEAN], table[_DEVIATION], table[_NORM]
-    branches = len(means)
-    forward, reverse = record[:branches], record[branches:]
-    if not len(outages):
-        return
-    doubts = zeros(2, branches)
-    # This pass over all pairs runs in vector registers, and leaves few limits to look at.
+    """By the triangle inequality, an outage adds to a branch's use at most a share of its own."""
+    means, norms, branches = table[_MEAN], table[_NORM], table.shape[1]
+    room, largest_kappa = zeros(1, branches)[0], 0.0
+    for branch in range(branches if len(outages) else 0):
+        forward = record[branch] - means[branch] - kappa[0, branch] * norms[branch]
+        reverse = record[branches + branch] + means[branch] - kappa[1, branch] * norms[branch]
+        room[branch] = forward if forward < reverse else reverse
+        largest_kappa = larger(largest_kappa, larger(kappa[0, branch], kappa[1, branch]))
     for outage in range(len(outages)):
-        shares, lost_mean, lost_norm = (
-            factors[outage],
-            means[outages[outage]],
-            norms[outages[outage]],
-        )
-        for branch in range(branches):
-            mean = means[branch] + shares[branch] * lost_mean
-            norm = norms[branch] + abs(shares[branch]) * lost_norm
-            doubts[0, branch] += 1.0 if kappa[0, branch] * norm + mean > forward[branch] else 0.0
-            doubts[1, branch] += 1.0 if kappa[1, branch] * norm - mean > reverse[branch] else 0.0
-    doubtful, count = np.empty(2 * branches, np.int64), 0
-    for limit in range(len(record)):
-        if doubts[limit // branches, limit % branches]:
-            doubtful[count], count = limit, count + 1
+        lost = outages[outage]
+        size = abs(means[lost]) + largest_kappa * norms[lost]
+        for start in range(0, branches, _BRANCHES_AT_ONCE):
+            shares, rooms = factors[outage, start : start + _BRANCHES_AT_ONCE], room[start:]
+            # This count runs in vector registers, and is mostly zero.
+            doubts = 0
+            for index in range(len(shares)):
+                doubts += abs(shares[index]) * size > rooms[index]
+            for index in range(len(shares) if doubts else 0):
+                branch, share = start + index, shares[index]
+                if abs(share) * size > rooms[index] and branch != lost:
+                    row = 2 * branches * (outage + 1)
+                    _check_pair(kappa, table, exposure, branch, lost, share, row, record, worst)
 
-    for outage in range(len(outages)):
-        lost, shares = outages[outage], factors[outage]
-        lost_mean, lost_norm = means[lost], norms[lost]
-        for index in range(count):
-            limit = doubtful[index]
-            direction = 1 if limit >= branches else 0
-            branch = limit - direction * branches
-            share = shares[branch]
-            mean = (means[branch] + share * lost_mean) * (1 - 2 * direction)
-            bound = mean + kappa[direction, branch] * (norms[branch] + abs(share) * lost_norm)
-            if bound <= record[limit] or branch == lost:
-                continue
-            square = (deviations[branch] + share * deviations[lost]) ** 2
+
+@in_place
+def _check_pair(
+    kappa: Floats,
+    table: Floats,
+    exposure: Floats,
+    branch: int,
+    lost: int,
+    share: float,
+    first_row: int,
+    record: Floats,
+    worst: Integers,
+) -> None:
+    mean = table[_MEAN, branch] + share * table[_MEAN, lost]
+    bound = table[_NORM, branch] + abs(share) * table[_NORM, lost]
+    for direction in range(2):
+        limit, flow = direction * table.shape[1] + branch, -mean if direction else mean
+        if flow + kappa[direction, branch] * bound > record[limit]:
+            square = (table[_DEVIATION, branch] + share * table[_DEVIATION, lost]) ** 2
             for site in range(exposure.shape[1]):
                 square += (exposure[branch, site] + share * exposure[lost, site]) ** 2
-            use = mean + kappa[direction, branch] * math.sqrt(square)
+            use = flow + kappa[direction, branch] * math.sqrt(square)
             if use > record[limit]:
-                record[limit], worst[limit] = use, 2 * branches * (outage + 1) + limit
+                record[limit], worst[limit] = use, first_row + limit
