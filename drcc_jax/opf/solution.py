@@ -60,7 +60,7 @@ class Solution(SolutionFields):
         fallback: whether Clarabel gave the answer, because the back end's own solver did not.
         residual: the largest scaled violation of a constraint or an optimality condition.
         iterations: the interior-point and Newton steps of our own solver.
-        state: the solver's own record, read when this solution is passed as ``warm_start``.
+        state: the solver's own record, and all of a solution that ``warm_start`` needs.
         generation_min, generation_max: the generator limits that applied.
         degenerate: whether limits bind by coincidence or the optimum is not unique. A derivative
             may then be that of one side, or of neither. The numbers themselves are right.

@@ -30,7 +30,7 @@ from drcc_jax.files import write_atomically
 from drcc_jax.opf import status, tolerances
 
 _LOG = logging.getLogger("drcc_jax.kernel")
-_COMPILING = "Compiling the solver. That takes some 20 seconds, once for each installation."
+_COMPILING = "Compiling the solver. That takes about 25 seconds, once for each installation."
 # Numba's code lives as long as its dispatcher.
 _DISPATCHERS: list[Dispatcher] = []
 
