@@ -1,6 +1,5 @@
 """The JAX-facing call."""
 
-import dataclasses
 import functools
 import numbers
 from collections.abc import Mapping
@@ -16,7 +15,6 @@ from drcc_jax.backends.control import in_any_item, per_device
 from drcc_jax.backends.program import Program, Settings, program_for
 from drcc_jax.backends.records import State
 from drcc_jax.exceptions import InputError, SolveError
-from drcc_jax.opf.assembly import blanked
 from drcc_jax.opf.solution import PerConstraint, Solution, Status, Term, first_failure
 from drcc_jax.opf.system import System
 from drcc_jax.uncertainty import Ellipsoid, Formulation, get_formulation, multiplier
@@ -246,6 +244,4 @@ def _raise_when_run(solution: Solution) -> Solution:
     ok = jax.lax.cond(
         in_any_item(~solution.ok), check, lambda _: per_device(solution.ok), solution.status
     )
-    return dataclasses.replace(
-        blanked(solution, ok), ok=ok, status=jnp.where(ok, 0, solution.status)
-    )
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.zeros((), leaf.dtype)), solution)

@@ -55,6 +55,13 @@ def test_infeasibility_raises_in_a_plain_call_and_in_a_jitted_gradient(backend):
             jax.block_until_ready(gradient(radius))
 
 
+@pytest.mark.parametrize("field", ["state", "status", "iterations"])
+def test_a_failure_raises_whichever_field_is_used(field):
+    function = jax.jit(lambda radius: getattr(solve("structured", radius), field))
+    with pytest.raises(jax.errors.JaxRuntimeError, match=r"SolveError.*infeasible"):
+        jax.block_until_ready(function(100.0))
+
+
 @each_backend
 def test_scan_with_warm_starts_and_x64_off(backend):
     radii = np.array([3.0, 3.5, 100.0, 4.0])
