@@ -3,6 +3,8 @@
 It only has to come near enough to show which constraints bind: polishing supplies the accuracy.
 """
 
+import numpy as np
+
 from drcc_jax.backends.kernel import cones, newton
 from drcc_jax.backends.kernel.iterate import (
     Iterate,
@@ -74,32 +76,37 @@ def interior_point(
         # A failed factorisation gives NaN, which fails this test and keeps the last good point.
         if not length > SHORTEST_STEP:
             break
-        for part in range(5):
-            mix(iterate[part], 1.0, step[part], length)
+        _advance(iterate, step, length)
         infeasibility *= 1 - length
     to_point(problem, iterate, point)
     return infeasible, steps
 
 
 @in_place
+def _advance(iterate: Iterate, step: Iterate, length: float) -> None:
+    for part in range(5):
+        mix(iterate[part], 1.0, step[part], length)
+
+
+@in_place
 def _gap(iterate: Iterate, step: Iterate, length: float, count: int) -> float:
     """The mean complementarity after a step of this length."""
+    s, ds, z, dz = iterate.slack.flat, step.slack.flat, iterate.dual.flat, step.dual.flat
     total = 0.0
-    for pair in range(2):
-        s, ds = (iterate.cone_slack, step.cone_slack) if pair else (iterate.slack, step.slack)
-        z, dz = (iterate.cone_dual, step.cone_dual) if pair else (iterate.dual, step.dual)
-        for line in range(len(s)):
-            for index in range(count if pair else s.shape[1]):
-                moved = s[line, index] + length * ds[line, index]
-                total += moved * (z[line, index] + length * dz[line, index])
+    for at in range(iterate.slack.size):
+        total += (s[at] + length * ds[at]) * (z[at] + length * dz[at])
+    for row in range(count):
+        for side in range(3):
+            moved = iterate.cone_slack[side, row] + length * step.cone_slack[side, row]
+            total += moved * (iterate.cone_dual[side, row] + length * step.cone_dual[side, row])
     return total / (iterate.slack.size + count)
 
 
 @in_place
 def _weigh(rows: Floats, iterate: Iterate, scalings: Floats, system: NewtonSystem) -> None:
-    for limit in range(len(iterate.dual)):
-        for unit in range(iterate.dual.shape[1]):
-            system.weights[limit, unit] = iterate.dual[limit, unit] / iterate.slack[limit, unit]
+    weights, s, z = system.weights.flat, iterate.slack.flat, iterate.dual.flat
+    for at in range(iterate.slack.size):
+        weights[at] = z[at] / s[at]
     coupling = system.coupling
     for row in range(rows.shape[1]):
         size, w = cones.scaling(cones.at(iterate.cone_slack, row), cones.at(iterate.cone_dual, row))
@@ -119,11 +126,10 @@ def _aim(
     iterate: Iterate, affine: Iterate, scalings: Floats, trust: float, centre: float, target: Floats
 ) -> None:
     """Write the limits' ``target``, and the cones' over ``affine.cone_slack``."""
-    for limit in range(len(target)):
-        for unit in range(target.shape[1]):
-            curvature = trust * affine.slack[limit, unit] * affine.dual[limit, unit]
-            correction = (curvature - centre) / iterate.slack[limit, unit]
-            target[limit, unit] = iterate.dual[limit, unit] + correction
+    slack, ds, z, dz = iterate.slack.flat, affine.slack.flat, iterate.dual.flat, affine.dual.flat
+    aim = target.flat
+    for at in range(target.size):
+        aim[at] = z[at] + (trust * ds[at] * dz[at] - centre) / slack[at]
     for row in range(scalings.shape[1]):
         s, added = cones.at(iterate.cone_slack, row), (0.0, 0.0, 0.0)
         if centre != 0 or trust != 0:
@@ -150,19 +156,15 @@ def _direction(
     step: Iterate,
 ) -> None:
     """Solve with dz + (z/s)·ds = −target and W²·dz + ds = −(the cones' target)."""
-    local, weights, count = problem.local, system.weights, scalings.shape[1]
+    local, weights, count = problem.local, system.weights.flat, scalings.shape[1]
     dx, ds, dz, cone_ds, cone_dz = step
-    for variable in range(len(dx)):
-        for unit in range(dx.shape[1]):
-            slope = local.quadratic[variable, unit] * iterate.x[variable, unit]
-            dx[variable, unit] = (
-                -slope - local.linear[variable, unit] - residuals.force[variable, unit]
-            )
-    for limit in range(len(ds)):
-        for unit in range(ds.shape[1]):
-            dz[limit, unit] = (
-                target[limit, unit] - weights[limit, unit] * residuals.local[limit, unit]
-            )
+    quadratic, linear, x = local.quadratic.flat, local.linear.flat, iterate.x.flat
+    force, unmet, aim = residuals.force.flat, residuals.local.flat, target.flat
+    of_x, of_slack, of_dual = dx.flat, ds.flat, dz.flat
+    for at in range(dx.size):
+        of_x[at] = -quadratic[at] * x[at] - linear[at] - force[at]
+    for at in range(dz.size):
+        of_dual[at] = aim[at] - weights[at] * unmet[at]
     add_limit_forces(local.normals, dz, dx)
     for row in range(cone_dz.shape[1]):
         for side in range(3):
@@ -181,13 +183,9 @@ def _direction(
             1 + 2 * w[2] ** 2
         )
     limit_values(local.normals, dx, ds)
-    for limit in range(len(ds)):
-        for unit in range(ds.shape[1]):
-            change = -residuals.local[limit, unit] - ds[limit, unit]
-            ds[limit, unit], dz[limit, unit] = (
-                change,
-                -target[limit, unit] - weights[limit, unit] * change,
-            )
+    for at in range(ds.size):
+        change = -unmet[at] - of_slack[at]
+        of_slack[at], of_dual[at] = change, -aim[at] - weights[at] * change
     cone_values(problem, dx, cone_ds)
     mix(cone_ds, -1.0, residuals.cone, -1.0)
 
@@ -195,16 +193,19 @@ def _direction(
 @in_place
 def _inverse_step(iterate: Iterate, step: Iterate, count: int) -> float:
     """One over the longest step that stays in the cones; NaN if the step is not finite."""
-    inverse, nothing = 0.5, 0.0
-    for part in range(1, 3):
-        values, changes = iterate[part], step[part]
-        for limit in range(len(values)):
-            for unit in range(values.shape[1]):
-                nothing += 0 * changes[limit, unit]
-                if -changes[limit, unit] > inverse * values[limit, unit]:
-                    inverse = -changes[limit, unit] / values[limit, unit]
-        values, changes = iterate[part + 2], step[part + 2]
-        for row in range(count):
+    s, ds, z, dz = iterate.slack.flat, step.slack.flat, iterate.dual.flat, step.dual.flat
+    # Positive numbers are in the order of their bits, and only a maximum of integers vectorises.
+    highest, nothing = np.float64(0.5).view(np.int64), 0.0
+    for at in range(iterate.slack.size):
+        nothing += 0 * ds[at] + 0 * dz[at]
+        of_slack, of_dual = np.float64(-ds[at] / s[at]), np.float64(-dz[at] / z[at])
+        highest = max(highest, max(of_slack.view(np.int64), of_dual.view(np.int64)))
+    inverse = np.int64(highest).view(np.float64)
+    for row in range(count):
+        for values, changes in (
+            (iterate.cone_slack, step.cone_slack),
+            (iterate.cone_dual, step.cone_dual),
+        ):
             inverse = larger(
                 inverse, cones.inverse_step(cones.at(values, row), cones.at(changes, row))
             )

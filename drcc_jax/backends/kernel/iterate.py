@@ -162,18 +162,22 @@ def find_residuals(problem: Problem, iterate: Iterate, residuals: Residuals) -> 
     add_limit_forces(local.normals, iterate.dual, force)
 
     total = size = 0.0
-    for variable in range(len(force)):
-        for unit in range(force.shape[1]):
-            push = force[variable, unit]
-            low, high = local.lowest[variable, unit], local.highest[variable, unit]
-            term = push * (low if push > 0 else high)
-            total, size = total + term, size + abs(term)
+    pushes, lowest, highest = force.flat, local.lowest.flat, local.highest.flat
+    for at in range(force.size):
+        push, low, high = pushes[at], lowest[at], highest[at]
+        term = push * (low if push > 0 else high)
+        total, size = total + term, size + abs(term)
     limit_values(local.normals, iterate.x, unmet)
-    for limit in range(len(unmet)):
-        for unit in range(unmet.shape[1]):
-            unmet[limit, unit] += iterate.slack[limit, unit] - local.bounds[limit, unit]
-            term = iterate.dual[limit, unit] * local.bounds[limit, unit]
-            total, size = total - term, size + abs(term)
+    values, limits, slack, dual = (
+        unmet.flat,
+        local.bounds.flat,
+        iterate.slack.flat,
+        iterate.dual.flat,
+    )
+    for at in range(unmet.size):
+        values[at] += slack[at] - limits[at]
+        term = dual[at] * limits[at]
+        total, size = total - term, size + abs(term)
     cone_values(problem, iterate.x, cone)
     for row in range(len(factors)):
         if row < count:

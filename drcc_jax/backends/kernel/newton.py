@@ -71,7 +71,7 @@ def newton_system(problem: Problem) -> NewtonSystem:
         np.empty(2 * count + 1, np.int64),
         padded_lines(2 * count, 2 * half),
         np.empty((padded, padded)),
-        zeros(4, units + 2 * count),
+        zeros(2, 2 * count),
     )
 
 
@@ -201,24 +201,20 @@ def solve(system: NewtonSystem, x: Floats, y: Floats) -> None:
     """Replace right_x and right_y, of shape (2, rows + islands), by dx and dy."""
     factors, responds, _, coupling, pivots, places, _, schur, scratch = system
     count, units = factors.shape
-    by_line = scratch[3, : 2 * count]
-    of_p, of_d, dy, right_y = x[0], x[1], scratch[2, : places[2 * count]], x[len(x) - 1]
-    on_p, on_d, p_on_d = scratch[0, :units], scratch[1, :units], pivots[_P_ON_D]
-    for unit in range(units):
-        of_p[unit] -= pivots[_Y_ON_P, unit] * right_y[unit]
+    of_p, of_d, by_line, dy = x[0], x[1], scratch[0], scratch[1, : places[2 * count]]
+    root_p, root_d, p_on_d = pivots[_ROOT_P], pivots[_ROOT_D], pivots[_P_ON_D]
+    for unit in range(units if len(x) == 3 else 0):
+        of_p[unit] -= pivots[_Y_ON_P, unit] * x[2, unit]
     for unit in range(units):
         of_d[unit] -= p_on_d[unit] * of_p[unit]
-    for unit in range(units):
-        on_p[unit] = of_p[unit] * pivots[_ROOT_P, unit] ** 2
-    for unit in range(units):
-        on_d[unit] = of_d[unit] * pivots[_ROOT_D, unit] ** 2
     for row in range(0, count, 4):
         slopes, along, across = take_four(coupling[SLOPE], row), NOTHING, NOTHING
         for unit in range(units):
             column = four(factors, row, unit)
             mixed = _mixed(slopes, responds[unit], p_on_d[unit], column)
-            along = plus(plus(along, on_p[unit], column), on_d[unit], mixed)
-            across = plus(across, responds[unit] * on_d[unit], column)
+            on_p, on_d = of_p[unit] * root_p[unit] ** 2, of_d[unit] * root_d[unit] ** 2
+            along = plus(plus(along, on_p, column), on_d, mixed)
+            across = plus(across, responds[unit] * on_d, column)
         put_four(by_line[:count], row, along)
         put_four(by_line[count:], row, across)
     for side in range(2):
@@ -242,9 +238,8 @@ def solve(system: NewtonSystem, x: Floats, y: Floats) -> None:
             of_p[unit] -= inner(along, column)
             of_d[unit] -= inner(along, mixed) + responds[unit] * inner(across, column)
     for unit in range(units):
-        of_d[unit] *= pivots[_ROOT_D, unit] ** 2
-    for unit in range(units):
-        of_p[unit] = of_p[unit] * pivots[_ROOT_P, unit] ** 2 - p_on_d[unit] * of_d[unit]
+        d = of_d[unit] * root_d[unit] ** 2
+        of_p[unit], of_d[unit] = of_p[unit] * root_p[unit] ** 2 - p_on_d[unit] * d, d
     if len(x) == 3:
         for unit in range(units):
             x[2, unit] = x[2, unit] / pivots[_PIVOT_Y, unit] - pivots[_Y_ON_P, unit] * x[0, unit]

@@ -195,9 +195,9 @@ def read_record(sizes: Sizes, vector: Floats) -> Record:
 
 @in_place
 def fill(matrix: Floats, value: float) -> None:
-    for row in range(matrix.shape[0]):
-        for column in range(matrix.shape[1]):
-            matrix[row, column] = value
+    entries = matrix.flat
+    for index in range(matrix.size):
+        entries[index] = value
 
 
 @in_place
@@ -223,10 +223,10 @@ def zero_point(problem: Problem) -> Point:
 
 @in_place
 def mix(target: Floats, kept: float, source: Floats, added: float) -> None:
-    """target = kept · target + added · source."""
-    for row in range(target.shape[0]):
-        for column in range(target.shape[1]):
-            target[row, column] = kept * target[row, column] + added * source[row, column]
+    """target = kept · target + added · source, which has the same shape."""
+    own, other = target.flat, source.flat
+    for index in range(target.size):
+        own[index] = kept * own[index] + added * other[index]
 
 
 @in_place
