@@ -3,10 +3,12 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from drcc_jax.arrays import Array, PyTree, xp
+from drcc_jax.backends.precision import in_float64
 
 
 def packed(tree: PyTree) -> Array:
@@ -14,17 +16,32 @@ def packed(tree: PyTree) -> Array:
 
     Traced ones are written in turn over the others. XLA wakes threads whenever more than eight
     operations are ready at once, as a concatenation's would be, and that outlasts a small solve.
+    A batch repays the threads, and is concatenated.
     """
     parts = [xp.ravel(xp.asarray(leaf, np.float64)) for leaf in jax.tree.leaves(tree)]
-    vector: Array = np.concatenate(
-        [np.zeros(part.size) if isinstance(part, jax.Array) else part for part in parts]
-    )
-    start = 0
-    for part in parts:
-        if isinstance(part, jax.Array):
-            vector = lax.dynamic_update_slice(vector, part, (start,))
-        start += part.size
-    return vector
+    traced = {at: part for at, part in enumerate(parts) if isinstance(part, jax.Array)}
+    known = [np.zeros(part.size) if at in traced else part for at, part in enumerate(parts)]
+    if not traced:
+        return np.concatenate(known)
+    starts = np.cumsum([0, *map(len, known)]).tolist()
+
+    @jax.custom_batching.custom_vmap
+    def in_turn(traced: dict[int, jax.Array]) -> jax.Array:
+        vector = jnp.asarray(np.concatenate(known))
+        for at, part in traced.items():
+            vector = lax.dynamic_update_slice(vector, part, (starts[at],))
+        return vector
+
+    @in_turn.def_vmap
+    @in_float64
+    def at_once(size: int, _: object, traced: dict[int, jax.Array]) -> tuple[jax.Array, bool]:
+        each = [
+            jnp.broadcast_to(traced.get(at, part), (size, len(part)))
+            for at, part in enumerate(known)
+        ]
+        return jnp.concatenate(each, axis=1), True
+
+    return in_turn(traced)
 
 
 def as_bits(values: Array) -> Array:

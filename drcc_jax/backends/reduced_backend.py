@@ -20,7 +20,7 @@ from drcc_jax.opf.reduced import Point, multipliers, without_opposed_prices
 
 _HOLDS_RESERVE = 1e-9
 # The multiplications that a second, smaller set of slots must save to repay compiling it.
-_WORTH_TWO_SIZES = 100_000
+_WORTH_TWO_SIZES = 30_000
 
 
 class Solver(Protocol):
