@@ -200,7 +200,7 @@ def _inverse_step(iterate: Iterate, step: Iterate, count: int) -> float:
         nothing += 0 * ds[at] + 0 * dz[at]
         of_slack, of_dual = np.float64(-ds[at] / s[at]), np.float64(-dz[at] / z[at])
         highest = max(highest, max(of_slack.view(np.int64), of_dual.view(np.int64)))
-    inverse = np.int64(highest).view(np.float64)
+    inverse: float = np.int64(highest).view(np.float64)
     for row in range(count):
         for values, changes in (
             (iterate.cone_slack, step.cone_slack),
