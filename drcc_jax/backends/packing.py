@@ -26,22 +26,24 @@ def packed(tree: PyTree) -> Array:
     starts = np.cumsum([0, *map(len, known)]).tolist()
 
     @jax.custom_batching.custom_vmap
-    def in_turn(traced: dict[int, jax.Array]) -> jax.Array:
-        vector = jnp.asarray(np.concatenate(known))
+    def in_turn(vector: Array, traced: dict[int, jax.Array]) -> Array:
         for at, part in traced.items():
             vector = lax.dynamic_update_slice(vector, part, (starts[at],))
         return vector
 
     @in_turn.def_vmap
     @in_float64
-    def at_once(size: int, _: object, traced: dict[int, jax.Array]) -> tuple[jax.Array, bool]:
+    def at_once(
+        size: int, _: object, __: Array, traced: dict[int, jax.Array]
+    ) -> tuple[jax.Array, bool]:
         each = [
             jnp.broadcast_to(traced.get(at, part), (size, len(part)))
             for at, part in enumerate(known)
         ]
         return jnp.concatenate(each, axis=1), True
 
-    return in_turn(traced)
+    # An argument, since a batching rule fails on a constant that a derivative has made a residual.
+    return in_turn(np.concatenate(known), traced)
 
 
 def as_bits(values: Array) -> Array:
