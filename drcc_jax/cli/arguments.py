@@ -1,12 +1,21 @@
 """The command's flags. This module imports nothing slow."""
 
 import argparse
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from drcc_jax import __version__
+from drcc_jax.cli.flag_types import (
+    count,
+    factor,
+    forecast,
+    number,
+    position,
+    share,
+    size,
+    yes_or_no,
+)
 from drcc_jax.exceptions import InputError
 
 RTS_GMLC = "rts-gmlc"
@@ -132,7 +141,7 @@ def row_of(names: Sequence[str], given: str, flag: str) -> int:
 
 def _tuning(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("calibration").add_argument
-    add("--target", type=_share, default=0.95, metavar="P", help="joint reliability (default 0.95)")
+    add("--target", type=share, default=0.95, metavar="P", help="joint reliability (default 0.95)")
     add(
         "--tune",
         nargs="+",
@@ -140,8 +149,8 @@ def _tuning(parser: argparse.ArgumentParser) -> None:
         metavar="WHAT",
         help="one or more of radius (the default), eps, shape and allocation",
     )
-    add("--confidence", type=_share, default=0.95, metavar="P", help="of the bound (default 0.95)")
-    add("--holdout", type=_share, metavar="SHARE", help="of the latest rows, kept for the bound")
+    add("--confidence", type=share, default=0.95, metavar="P", help="of the bound (default 0.95)")
+    add("--holdout", type=share, metavar="SHARE", help="of the latest rows, kept for the bound")
     add("--no-certify", action="store_true", help="do not widen the margins to earn a certificate")
     _independent(add)
     add("--formulation", metavar="NAME", help="to start from (default ca; gaussian to tune eps)")
@@ -159,8 +168,8 @@ def _point(parser: argparse.ArgumentParser) -> None:
         help="gaussian, ra, ca (the default), bm, log_concave, moment, symmetric, unimodal or "
         "symmetric_unimodal",
     )
-    add("--eps", type=_number, default=0.05, help="each limit's chance of failing (default 0.05)")
-    add("--radius", type=_size, metavar="R", help="in place of the radius fitted to the errors")
+    add("--eps", type=number, default=0.05, help="each limit's chance of failing (default 0.05)")
+    add("--radius", type=size, metavar="R", help="in place of the radius fitted to the errors")
     add("--soft", action="store_true", help="allow penalised slack, to see what is short")
     _trim(add)
 
@@ -174,9 +183,7 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
         "line_limits, outage_limits, pmin, pmax, linear_cost, quadratic_cost, reserve_cost or "
         "reserve_cost_down",
     )
-    add(
-        "--values", nargs="+", type=_number, metavar="X", help="default: 0.5 to 1.5 times its value"
-    )
+    add("--values", nargs="+", type=number, metavar="X", help="default: 0.5 to 1.5 times its value")
     add("--relative", action="store_true", help="the values are factors")
     add(
         "--at",
@@ -195,9 +202,9 @@ def _evaluation(parser: argparse.ArgumentParser) -> None:
 
 def _backtest(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("backtest").add_argument
-    add("--target", type=_share, default=0.95, metavar="P", help="joint reliability (default 0.95)")
+    add("--target", type=share, default=0.95, metavar="P", help="joint reliability (default 0.95)")
     add("--test-from", metavar="WHEN", help="a date, or a row from 1 (default: the middle row)")
-    add("--delay", type=_count, metavar="ROWS", help="until an error is known (default: 36 hours)")
+    add("--delay", type=count, metavar="ROWS", help="until an error is known (default: 36 hours)")
     add("--steps", type=int, metavar="N", help="through the layer; 0 leaves the statistical fit")
     add("--no-rivals", action="store_true", help="skip the two rival methods")
     _demand(add)
@@ -247,7 +254,7 @@ def _system(parser: argparse.ArgumentParser, one_hour: bool = True) -> None:
         add(
             "--forecast",
             nargs="+",
-            type=_forecast,
+            type=forecast,
             metavar="MW",
             help="each site's forecast injection",
         )
@@ -275,7 +282,7 @@ def _outages(parser: argparse.ArgumentParser) -> None:
     )
     meaning = "the limit after an outage (default emergency: RATE_C, else B, else A)"
     add("--outage-rating", choices=["emergency", "normal"], help=meaning)
-    add("--outage-scale", type=_factor, metavar="FACTOR", help="on that limit (default 1)")
+    add("--outage-scale", type=factor, metavar="FACTOR", help="on that limit (default 1)")
 
 
 def _errors(parser: argparse.ArgumentParser) -> None:
@@ -295,7 +302,7 @@ def _errors(parser: argparse.ArgumentParser) -> None:
     add("--as-errors", action="store_true", default=argparse.SUPPRESS, help=meaning)
     _add_columns(group)
     scale = group.add_mutually_exclusive_group().add_argument
-    scale("--scale-std", type=_size, metavar="MW", help="scale to this total standard deviation")
+    scale("--scale-std", type=size, metavar="MW", help="scale to this total standard deviation")
     scale("--no-scale", action="store_true", help="never scale, even on the built-in system")
 
 
@@ -306,7 +313,7 @@ def _columns(parser: argparse.ArgumentParser) -> None:
 def _add_columns(group: argparse._ArgumentGroup) -> None:
     add, choose = group.add_argument, group.add_mutually_exclusive_group().add_argument
     choose("--columns", nargs="+", metavar="NAME", help="the sites, by name or part of a name")
-    choose("--column-positions", nargs="+", type=_position, metavar="N", help="the same, from 1")
+    choose("--column-positions", nargs="+", type=position, metavar="N", help="the same, from 1")
     choose(
         "--column-pair",
         nargs=2,
@@ -315,7 +322,7 @@ def _add_columns(group: argparse._ArgumentGroup) -> None:
         help="a site's two columns; repeat it for each site",
     )
     add("--load-columns", nargs="*", metavar="NAME", help="the sites that are load (no name: all)")
-    add("--capacity", nargs="+", type=_size, metavar="MW", help="installed, to flag bad readings")
+    add("--capacity", nargs="+", type=size, metavar="MW", help="installed, to flag bad readings")
     add("--drop-flagged", action="store_true", help="leave out the rows with a flagged reading")
 
 
@@ -325,7 +332,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         "Needed only where a message asks. One value, or one for the forecasts and the actuals.",
     ).add_argument
     for key, (metavar, meaning) in TABLE_OPTIONS.items():
-        kind = _yes_or_no if metavar == "yes|no" else str
+        kind = yes_or_no if metavar == "yes|no" else str
         add(FLAG_OF_KEYWORD[key], nargs="+", type=kind, metavar=metavar, help=meaning)
 
 
@@ -338,64 +345,9 @@ def _output(parser: argparse.ArgumentParser) -> None:
 
 def _independent(add: Any) -> None:
     meaning = "whether to take the rows as independent (default: test them)"
-    add("--independent", type=_yes_or_no, metavar="yes|no", help=meaning)
+    add("--independent", type=yes_or_no, metavar="yes|no", help=meaning)
 
 
 def _trim(add: Any) -> None:
     meaning = "of outlying rows left out of the fit (default 0.001)"
-    add("--trim", type=_number, default=0.001, metavar="SHARE", help=meaning)
-
-
-def _number(text: str, advice: str = "") -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a finite number. Write decimals with a point, and put spaces between "
-            f"values.{advice}"
-        )
-    return value
-
-
-def _forecast(text: str) -> float:
-    return _number(text, " A table of forecasts goes in --forecast-file.")
-
-
-def _size(text: str) -> float:
-    if _number(text) < 0:
-        raise argparse.ArgumentTypeError(f"must be at least 0, but is {text}")
-    return float(text)
-
-
-def _factor(text: str) -> float:
-    if _number(text) <= 0:
-        raise argparse.ArgumentTypeError(f"must be above 0, but is {text}")
-    return float(text)
-
-
-def _share(text: str) -> float:
-    if not 0 < _number(text) < 1:
-        raise argparse.ArgumentTypeError(
-            f"must lie strictly between 0 and 1, but is {text}. Write 95 percent as 0.95."
-        )
-    return float(text)
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, but is {text}")
-    return int(text)
-
-
-def _position(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a position; the first is 1")
-    return int(text) - 1
-
-
-def _yes_or_no(text: str) -> bool:
-    if text.lower() not in ("yes", "no", "true", "false"):
-        raise argparse.ArgumentTypeError(f"must be yes or no, not {text!r}")
-    return text.lower() in ("yes", "true")
+    add("--trim", type=number, default=0.001, metavar="SHARE", help=meaning)

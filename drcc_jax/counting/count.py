@@ -21,8 +21,6 @@ from drcc_jax.opf.solution import PerConstraint, Solution
 from drcc_jax.opf.solution_views import LIMIT_NAMES
 from drcc_jax.opf.system import System
 
-# In the order of the fields of PerConstraint.
-
 
 class AfterOutage(NamedTuple):
     """Each flow limit after its worst outage: 2 by branches, forward and then reverse.
